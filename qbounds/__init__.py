@@ -1,0 +1,39 @@
+"""Proven bounds for multiserver queues.
+
+>>> import qbounds as qb
+>>> queue = qb.ShortestQueue(servers=8, arrival_rate=7.2, service_rate=1.0)
+>>> 2.1344524 in qb.bound(queue)
+True
+"""
+
+import importlib
+from types import ModuleType
+
+from qbounds import classical, markov, shortest_queue
+from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
+from qbounds.results import Bounds, SteadyState
+from qbounds.shortest_queue import ShortestQueue
+from qbounds.solve import bound
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "Bounds",
+    "ConvergenceError",
+    "ModelError",
+    "ShortestQueue",
+    "SteadyState",
+    "UnstableError",
+    "bound",
+    "classical",
+    "markov",
+    "shortest_queue",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # `display` needs Matplotlib, so it is imported on first use.
+    if name == "display":
+        return importlib.import_module("qbounds.display")
+    raise AttributeError(f"module 'qbounds' has no attribute {name!r}")

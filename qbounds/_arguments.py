@@ -1,0 +1,91 @@
+"""Checks that turn a caller's argument into a plain Python value, or name what is wrong."""
+
+import math
+import sys
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from qbounds.errors import ModelError, UnstableError
+
+T = TypeVar("T")
+
+EPSILON = sys.float_info.epsilon
+
+
+def _as_float(value: Any) -> float:
+    """Return the value as a float, or NaN if it is not one real number."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+        return math.nan
+    try:
+        return float(value)
+    except (OverflowError, ValueError):
+        return math.nan
+
+
+def positive(name: str, value: object) -> float:
+    number = _as_float(value)
+    if not 0 < number < math.inf:
+        raise ModelError(f"{name} must be a positive, finite number, not {value!r}")
+    return number
+
+
+def non_negative(name: str, value: object) -> float:
+    number = _as_float(value)
+    if not 0 <= number < math.inf:
+        raise ModelError(f"{name} must be a finite number, zero or more, not {value!r}")
+    return number
+
+
+def finite(name: str, value: object) -> float:
+    number = _as_float(value)
+    if not math.isfinite(number):
+        raise ModelError(f"{name} must be a finite number, not {value!r}")
+    return number
+
+
+def whole(name: str, value: object, minimum: int = 1) -> int:
+    number = _as_float(value)
+    if not number.is_integer() or number < minimum:
+        raise ModelError(f"{name} must be a whole number, {minimum} or more, not {value!r}")
+    return int(number)
+
+
+def one_of(name: str, value: T, choices: Sequence[str]) -> T:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ModelError(f"{name} must be one of {listed}, not {value!r}")
+    return value
+
+
+def instance(name: str, value: object, kind: type[T]) -> T:
+    if not isinstance(value, kind):
+        raise ModelError(f"{name} must be a {kind.__name__}, not {value!r}")
+    return value
+
+
+def function(name: str, value: T) -> T:
+    if not callable(value):
+        raise ModelError(f"{name} must be a function, not {value!r}")
+    return value
+
+
+def stable_load(arrival_rate: float, service_rate: float, servers: int = 1) -> float:
+    """Return the load per server. A load within round-off of 1 counts as 1."""
+    load = arrival_rate / service_rate / servers
+    if load >= 1 - 4 * EPSILON:
+        raise UnstableError(
+            f"the load is {load:.6g}, and must be below 1: arrival_rate={arrival_rate!r} "
+            f"against a total service rate of {servers * service_rate!r}"
+        )
+    if load < sys.float_info.min:
+        raise ModelError(
+            f"arrival_rate={arrival_rate!r} is too small beside service_rate={service_rate!r}: "
+            "their ratio underflows"
+        )
+    return load

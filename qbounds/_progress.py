@@ -1,0 +1,44 @@
+"""A one-line progress bar on standard error, shown only once a job has run for a while.
+
+It is written here because the package may depend on nothing but NumPy and SciPy.
+"""
+
+import os
+import sys
+import time
+from typing import Self
+
+DELAY = 1.0  # seconds before the bar appears
+_CELLS = 20
+
+
+class Progress:
+    """A context manager. Setting ``QBOUNDS_PROGRESS=0`` in the environment hides every bar."""
+
+    def __init__(self, label: str, enabled: bool = True) -> None:
+        self._label = label
+        self._enabled = (
+            enabled and sys.stderr is not None and os.environ.get("QBOUNDS_PROGRESS") != "0"
+        )
+        self._started = time.monotonic()
+        self._width = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._width:
+            self._write(" " * self._width + "\r")
+
+    def update(self, fraction: float, note: str) -> None:
+        elapsed = time.monotonic() - self._started
+        if not self._enabled or elapsed < DELAY:
+            return
+        done = "#" * round(_CELLS * min(max(fraction, 0.0), 1.0))
+        line = f"{self._label} [{done:-<{_CELLS}}] {note}, {elapsed:.0f} s"
+        self._width = max(self._width, len(line))
+        self._write(line.ljust(self._width))
+
+    @staticmethod
+    def _write(text: str) -> None:
+        print("\r" + text, end="", file=sys.stderr, flush=True)

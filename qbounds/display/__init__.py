@@ -1,0 +1,16 @@
+"""Figures, tables and sliders for notebooks. These need the ``display`` extra."""
+
+try:
+    import matplotlib  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "qbounds.display needs Matplotlib: install qbounds with its [display] extra",
+        name=error.name,
+    ) from None
+
+from qbounds.display.diagrams import state_diagram
+from qbounds.display.sliders import Slider, slider
+from qbounds.display.style import use_style
+from qbounds.display.tables import Table, table
+
+__all__ = ["Slider", "Table", "slider", "state_diagram", "table", "use_style"]

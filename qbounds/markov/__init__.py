@@ -1,0 +1,24 @@
+"""Tools for any continuous-time Markov chain. Nothing here knows a particular queue."""
+
+from qbounds.markov.chains import Chain, build_chain
+from qbounds.markov.precedence import Counterexample, PrecedenceCheck, check_precedence
+from qbounds.markov.qbd import QBDSolution, drift, rate_matrix, solve_qbd
+from qbounds.markov.repeating import Repeating
+from qbounds.markov.steady_state import stationary
+from qbounds.markov.truncation import BoundModel, bound_model
+
+__all__ = [
+    "BoundModel",
+    "Chain",
+    "Counterexample",
+    "PrecedenceCheck",
+    "QBDSolution",
+    "Repeating",
+    "bound_model",
+    "build_chain",
+    "check_precedence",
+    "drift",
+    "rate_matrix",
+    "solve_qbd",
+    "stationary",
+]

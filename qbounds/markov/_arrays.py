@@ -1,0 +1,71 @@
+"""Array types, and the checks that a matrix is made of transition rates."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from qbounds.errors import ModelError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Matrix = Any  # nested lists, a NumPy array or a SciPy sparse array
+
+# How far a row's sum may be from zero, relative to its diagonal entry.
+ROW_TOLERANCE = 1e-10
+
+
+def as_matrix(name: str, value: Matrix) -> Any:
+    """Return a finite 2-D array of floats, sparse if ``value`` is."""
+    try:
+        matrix = value if sparse.issparse(value) else np.asarray(value)
+        if matrix.dtype.kind not in "iufO":
+            raise TypeError(f"its entries have type {matrix.dtype}")
+        matrix = matrix.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be a matrix of real numbers: {error}") from None
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ModelError(f"{name} must be a matrix with entries, but has shape {matrix.shape}")
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix)
+    if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
+        entries = sparse.coo_array(matrix)
+        _reject(name, entries, ~np.isfinite(entries.data), "a rate must be finite")
+    return matrix
+
+
+def as_dense(name: str, value: Matrix, shape: tuple[int, int] | None = None) -> Floats:
+    """Return a dense matrix of the given shape, or a square one if there is none."""
+    matrix = as_matrix(name, value)
+    shape = shape or (matrix.shape[0], matrix.shape[0])
+    if matrix.shape != shape:
+        raise ModelError(f"{name} must have shape {shape}, not {matrix.shape}")
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def off_diagonal(matrix: Matrix) -> sparse.csr_array:
+    """Return the nonzero entries off the diagonal."""
+    entries = sparse.coo_array(matrix)
+    keep = (entries.row != entries.col) & (entries.data != 0)
+    return sparse.csr_array(
+        (entries.data[keep], (entries.row[keep], entries.col[keep])), shape=entries.shape
+    )
+
+
+def check_rates(name: str, rates: Matrix) -> None:
+    if rates.min() < 0:
+        entries = sparse.coo_array(rates)
+        _reject(name, entries, entries.data < 0, "a rate cannot be negative")
+
+
+def check_row_sums(name: str, sums: Floats, diagonal: Floats) -> None:
+    wrong = np.flatnonzero(np.abs(sums) > ROW_TOLERANCE * np.abs(diagonal))
+    if wrong.size:
+        raise ModelError(f"row {wrong[0]} of {name} sums to {sums[wrong[0]]:.6g}, not to zero")
+
+
+def _reject(name: str, entries: sparse.coo_array, wrong: NDArray[np.bool_], why: str) -> None:
+    first = np.argmax(wrong)
+    place = f"{name}[{entries.row[first]}, {entries.col[first]}]"
+    raise ModelError(f"{place} is {entries.data[first]:.6g}, but {why}")

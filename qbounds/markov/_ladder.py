@@ -1,0 +1,304 @@
+"""Infinite chains that climb through one state at a time.
+
+The states are numbered upwards and cut into *rungs*. The last state of a rung is its *gate*. The
+chain may move freely inside a rung and may fall any distance, but it climbs only from a gate to
+the next gate. From some rung on, the pattern repeats; one repetition is a *level*.
+
+Take any run of rungs, a *stage*, with ``M`` the negated block of the generator on it. Let
+``falling`` be the flow from the states above the stage to those in or below it, scaled to sum to
+1. Per unit of flow into its first gate, the stage holds the probability
+
+    x = (e + ratio * falling) M^-1,
+
+where ``e`` marks that gate and ``ratio`` is the flow out of the last gate. What climbs past a cut
+falls back across it, so
+
+    ratio = P(climb out | start at e) / P(fall below | start as falling).
+
+That gives ``falling`` for the next stage down, and one sweep from top to bottom solves the chain.
+In the repeating part ``falling`` is the same at every level. It is found by sweeping one level
+over and over, which is a power iteration, and the product of that level's ratios is the decay
+rate of the geometric tail.
+
+Outside the stages' LU factors nothing is subtracted, so relative errors add from stage to stage
+and small probabilities are as accurate as large ones.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from qbounds._arguments import EPSILON
+from qbounds.markov._arrays import Floats, Ints
+from qbounds.markov._sojourn import NEGLIGIBLE, Sojourn
+
+# Small rungs share a stage, to spread the fixed cost of a factorisation. The limit on rungs
+# keeps a stage well conditioned and its probabilities within the range of a float.
+_STAGE_STATES = 1000
+_STAGE_RUNGS = 32
+_MAX_SWEEPS = 5000
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The states up to the end of the first repeating level, and the moves out of them.
+
+    Attributes
+    ----------
+    source, target, rate
+        Every move but the last gate's climb. There are no self-loops.
+    gates
+        The gate of each rung. The first rung is state 0 alone.
+    climb
+        The rate from each gate to the next.
+    top
+        The first state of the repeating level.
+    above
+        For each state below ``top``, its counterpart one level up.
+    """
+
+    source: Ints
+    target: Ints
+    rate: Floats
+    gates: Ints
+    climb: float
+    top: int
+    above: Ints
+
+
+@dataclass(frozen=True)
+class LadderSolution:
+    """The stationary distribution, up to a constant.
+
+    Attributes
+    ----------
+    weights
+        For the ladder's states. ``k`` levels further up, the states from ``top`` on weigh
+        ``decay**k`` times as much. An unstable chain has all its weight in the repeating level.
+    error, decay_error
+        The relative error allowed for in each weight, and in ``decay``.
+    """
+
+    weights: Floats
+    top: int
+    decay: float
+    error: float
+    decay_error: float
+
+    @property
+    def stable(self) -> bool:
+        return self.error < 0.5 and self.decay * (1 + self.decay_error) < 1
+
+    def mean(self, cost: Callable[[float], Floats]) -> tuple[float, float]:
+        """Enclose the mean of a non-negative cost.
+
+        ``cost(decay)`` gives each state's cost, where a state from ``top`` on stands for all
+        its repetitions: the sum over k >= 0 of ``decay**k`` times the cost k levels up.
+        """
+        if not self.stable:
+            return 0.0, math.inf
+        slow, fast = self.decay * (1 + self.decay_error), self.decay * (1 - self.decay_error)
+        margin = (1 + self.error) / (1 - self.error)
+        low = float((self.weights * cost(fast)).sum()) / self._mass(slow) / margin
+        high = float((self.weights * cost(slow)).sum()) / self._mass(fast) * margin
+        return max(low - NEGLIGIBLE, 0.0), high + NEGLIGIBLE
+
+    def _mass(self, decay: float) -> float:
+        return float(self.weights[: self.top].sum() + self.weights[self.top :].sum() / (1 - decay))
+
+
+class _Slice(NamedTuple):
+    """Consecutive rows of a CSR array, or columns of a CSC array, without the cost of one."""
+
+    rates: Floats
+    indices: Ints
+    starts: Ints
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_array | sparse.csc_array, start: int, stop: int) -> Self:
+        begin, end = matrix.indptr[start], matrix.indptr[stop]
+        starts = matrix.indptr[start : stop + 1] - begin
+        return cls(matrix.data[begin:end], matrix.indices[begin:end], starts)
+
+
+class _Stage:
+    """A run of rungs, factorised."""
+
+    def __init__(self, start: int, entry: int, block: _Slice, falls: _Slice, climb: float) -> None:
+        size = block.starts.size - 1
+        self.start, self.stop = start, start + size
+        self._sojourn = Sojourn(
+            sparse.csc_array((block.rates, block.indices - start, block.starts), (size, size))
+        )
+        self.reach = int(falls.indices.min())
+        self._fall_source = np.repeat(np.arange(size), falls.starts[1:] - falls.starts[:-1])
+        self._fall_target, self._fall_rate = falls.indices - self.reach, falls.rates
+        self._entry = np.zeros(size)
+        self._entry[entry - start] = 1.0
+        self._from_below = self._sojourn.times(self._entry)
+        self._climbs_out = climb * float(self._from_below[-1])
+
+    def solve(self, falling: Floats, reach: int, checked: bool) -> tuple[Floats, float, float]:
+        """Return ``x``, ``ratio`` and the error, and pass ``falling`` on below the stage.
+
+        ``falling`` is zero below ``reach``.
+        """
+        landing, passing = falling[self.start : self.stop], falling[reach : self.start]
+        from_above = self._sojourn.times(landing)
+        falls_below = (from_above[self._fall_source] * self._fall_rate).sum() + passing.sum()
+        ratio = self._climbs_out / float(falls_below)
+        error = 0.0
+        if checked:
+            # Each of the two solves enters twice: in ratio and in x.
+            inflows, solves = (
+                np.array([self._entry, landing]),
+                np.array([self._from_below, from_above]),
+            )
+            error = 4 * self._sojourn.error(inflows.T, solves.T)
+        times = self._from_below + ratio * from_above
+        landing[:] = 0
+        passing *= ratio
+        fallen = np.bincount(self._fall_target, times[self._fall_source] * self._fall_rate)
+        falling[self.reach : self.reach + fallen.size] += fallen
+        return times, ratio, error
+
+
+class _Sweep:
+    """The ladder cut into stages, and what a pass down them has found."""
+
+    def __init__(self, ladder: Ladder) -> None:
+        self._ladder = ladder
+        self.size = size = int(ladder.gates[-1]) + 1
+        self.cuts = _stage_cuts(ladder)
+        stage = np.repeat(np.arange(len(self.cuts)), np.diff([0, *self.cuts]))
+        step = stage[ladder.target] - stage[ladder.source]
+        outflow = np.bincount(ladder.source, ladder.rate, size)
+        # SuperLU takes 32-bit indices.
+        source, target = ladder.source.astype(np.int32), ladder.target.astype(np.int32)
+        rate = ladder.rate
+        outflow[-1] += ladder.climb
+        inner, down, states = step == 0, step < 0, np.arange(size, dtype=np.int32)
+        self._blocks = sparse.csc_array(
+            (
+                np.concatenate([outflow, -rate[inner]]),
+                (np.concatenate([states, source[inner]]), np.concatenate([states, target[inner]])),
+            ),
+            shape=(size, size),
+        )
+        self._falls = sparse.csr_array((rate[down], (source[down], target[down])), (size, size))
+        self.falling = np.zeros(size)
+        self.reach = size
+        self.times = np.full(size, 1 / ladder.climb)
+
+    def stage(self, start: int, stop: int) -> _Stage:
+        gates = self._ladder.gates
+        block, falls = _Slice.of(self._blocks, start, stop), _Slice.of(self._falls, start, stop)
+        entry = int(gates[gates.searchsorted(start)])
+        return _Stage(start, entry, block, falls, self._ladder.climb)
+
+    def descend(self, stages: Iterable[_Stage], checked: bool) -> tuple[list[float], float]:
+        """Solve the stages in the order given, and return their ratios and summed error."""
+        ratios, total_error = [], 0.0
+        for stage in stages:
+            times, ratio, error = stage.solve(self.falling, self.reach, checked)
+            self.times[stage.start : stage.stop] = times
+            self.reach = min(self.reach, stage.reach)
+            ratios.append(ratio)
+            total_error += error
+        return ratios, total_error
+
+    def lift(self) -> Floats:
+        """Move the falling flow one level up, and return a copy of it as it was."""
+        below = slice(self.reach, self._ladder.top)
+        flow = self.falling[below].copy()
+        self.falling[below] = 0
+        np.add.at(self.falling, self._ladder.above[below], flow)
+        return flow
+
+
+def solve_ladder(ladder: Ladder, tolerance: float = 0.0) -> LadderSolution:
+    """Solve a ladder, iterating on its tail until means are good to about ``tolerance``."""
+    sweep = _Sweep(ladder)
+    spans = list(pairwise(sweep.cuts))[::-1]
+    level = [sweep.stage(start, stop) for start, stop in spans if start >= ladder.top]
+
+    sweep.falling[-1] = 1.0
+    sweep.descend(level, checked=False)
+    flow, change, sweeps = sweep.lift(), math.inf, 1
+    while sweeps < _MAX_SWEEPS:
+        ratios, _ = sweep.descend(level, checked=False)
+        decay, sweeps = _product(ratios), sweeps + 1
+        flow_before, flow = flow, sweep.lift()
+        change_before, change = change, _relative_change(flow_before, flow)
+        settled = change <= max(tolerance * abs(1 - decay) / sweeps, 4 * EPSILON)
+        stalled = change_before <= change < 1e-11
+        # The true decay rate is within `change` of this one (Collatz-Wielandt).
+        unstable = change < 1e-2 and decay * (1 - change) > 1
+        if settled or stalled or unstable:
+            break
+
+    ratios, level_error = sweep.descend(level, checked=True)
+    # An iteration that settles slowly remembers each sweep's error for longer.
+    decay_error = change + level_error
+    tail_error = decay_error * (2 + sweeps / 4)
+    boundary = (sweep.stage(start, stop) for start, stop in spans[len(level) :])
+    boundary_ratios, boundary_error = sweep.descend(boundary, checked=True)
+
+    decay, sizes = _product(ratios), np.diff([0, *sweep.cuts])
+    scales = _running_products([1.0, *reversed((ratios + boundary_ratios)[1:])])
+    if decay >= 1:
+        scales[: -len(level)] = 0
+        scales[-len(level) :] = _running_products(ratios[:0:-1])
+    weights = sweep.times * np.repeat(scales, sizes)
+    return LadderSolution(
+        weights=weights / weights.sum(),
+        top=ladder.top,
+        decay=decay,
+        error=tail_error + boundary_error,
+        decay_error=decay_error,
+    )
+
+
+def _stage_cuts(ladder: Ladder) -> list[int]:
+    """Return the state after the end of each stage. State 0 is a stage of its own."""
+    ends = ladder.gates + 1
+    below_top = int(ends.searchsorted(ladder.top))
+    cuts, rung = [1], 0
+    while rung < ends.size - 1:
+        fits = int(ends.searchsorted(cuts[-1] + _STAGE_STATES, side="right")) - 1
+        last = below_top if rung < below_top else ends.size - 1
+        rung = max(rung + 1, min(fits, rung + _STAGE_RUNGS, last))
+        cuts.append(int(ends[rung]))
+    return cuts
+
+
+def _relative_change(before: Floats, after: Floats) -> float:
+    larger = np.maximum(before, after)
+    matters = larger > NEGLIGIBLE
+    return float((np.abs(after - before)[matters] / larger[matters]).max())
+
+
+def _exact_products(factors: list[float]) -> tuple[list[float], list[int]]:
+    """Return 1 and the running products, as mantissas and exponents that cannot overflow."""
+    mantissas, exponents = [1.0], [0]
+    for factor in factors:
+        mantissa, exponent = math.frexp(mantissas[-1] * factor)
+        mantissas.append(mantissa)
+        exponents.append(exponents[-1] + exponent)
+    return mantissas, exponents
+
+
+def _product(factors: list[float]) -> float:
+    mantissas, exponents = _exact_products(factors)
+    return math.ldexp(mantissas[-1], min(exponents[-1], 100))
+
+
+def _running_products(factors: list[float]) -> Floats:
+    """Return 1 and the running products, scaled so that the largest is about 1."""
+    mantissas, exponents = _exact_products(factors)
+    return np.ldexp(mantissas, np.array(exponents) - max(exponents))

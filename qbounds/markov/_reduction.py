@@ -1,0 +1,90 @@
+"""Stationary distributions by state reduction, which never subtracts.
+
+Watching a chain only while it is outside some states gives a smaller chain with the same relative
+probabilities. Its rates are sums of products of the old ones, and its diagonal is never formed,
+so every probability comes out positive and with a small relative error however stiff the chain.
+This is the algorithm of Grassmann, Taksar and Heyman. The functions take the rates off the
+diagonal of an irreducible chain.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from qbounds.errors import ConvergenceError
+from qbounds.markov._arrays import Floats, off_diagonal
+from qbounds.markov._sojourn import NEGLIGIBLE
+
+DENSE_STATES = 400  # up to here the dense reduction is quick
+_MAX_DENSE_STATES = 12_000  # about 1 GB
+_PANEL = 64
+
+
+def reduce_sparse(rates: sparse.csr_array) -> Floats:
+    """Remove sets of states that are not neighbours, until the rest is small or dense."""
+    rates = rates / rates.max()
+    steps = []
+    while rates.shape[0] > DENSE_STATES and rates.nnz < rates.shape[0] ** 2 / 10:
+        outflow = rates.sum(axis=1)
+        removed = _independent_states(rates, outflow > NEGLIGIBLE)
+        if not removed.any():
+            break
+        staying = rates[~removed]
+        into = staying[:, removed]
+        onwards = sparse.diags_array(1 / outflow[removed]) @ rates[removed][:, ~removed]
+        rates = off_diagonal(staying[:, ~removed] + into @ onwards)
+        steps.append((removed, into, outflow[removed]))
+    if rates.shape[0] > _MAX_DENSE_STATES:
+        raise ConvergenceError(
+            "the chain is too stiff for sparse LU, and state reduction would need a dense matrix "
+            f"on {rates.shape[0]:,} states; the limit is {_MAX_DENSE_STATES:,}"
+        )
+    weights = _reduce_dense(rates.toarray())
+    for removed, into, outflow in reversed(steps):
+        known, weights = weights, np.empty(removed.size)
+        weights[~removed], weights[removed] = known, (known @ into) / outflow
+        weights /= weights.sum()
+    return weights
+
+
+def _independent_states(rates: sparse.csr_array, allowed: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Choose states that have fewer links than any neighbour, since removing those adds few."""
+    links = sparse.csr_array(rates + rates.T + sparse.eye_array(rates.shape[0]))
+    degree = np.diff(links.indptr)
+    allowed = allowed & (degree <= 2 * np.quantile(degree, 0.25))
+    rank = np.where(allowed, degree + np.random.default_rng(0).random(degree.size), np.inf)
+    chosen = np.zeros(degree.size, dtype=bool)
+    for _ in range(3):
+        chosen |= (rank < np.inf) & (
+            rank == np.minimum.reduceat(rank[links.indices], links.indptr[:-1])
+        )
+        rank[np.logical_or.reduceat(chosen[links.indices], links.indptr[:-1])] = np.inf
+    return chosen
+
+
+def _reduce_dense(rates: Floats) -> Floats:
+    """Remove states from the last to the first, applying the updates a panel at a time."""
+    size = len(rates)
+    outflow = np.zeros(size)
+    for stop in range(size, 1, -_PANEL):
+        start = max(stop - _PANEL, 1)
+        for k in range(stop - 1, start - 1, -1):
+            done = slice(k + 1, stop)
+            rates[k, :k] += rates[k, done] @ rates[done, :k]
+            rates[:k, k] += rates[:k, done] @ rates[done, k]
+            outflow[k] = rates[k, :k].sum()
+            if outflow[k] > 0:
+                rates[k, :k] /= outflow[k]
+        rates[:start, :start] += rates[:start, start:stop] @ rates[start:stop, :start]
+
+    weights = np.ones(size)
+    for k in range(1, size):
+        inflow = weights[:k] @ rates[:k, k]
+        if inflow + outflow[k] == 0:
+            raise ConvergenceError(
+                "the chain has parts between which it moves with a probability below 1e-308, "
+                "so their weights cannot be compared in floating point"
+            )
+        weights[:k] *= outflow[k] / (inflow + outflow[k])
+        weights[k] = inflow / (inflow + outflow[k])
+    return weights

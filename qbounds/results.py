@@ -1,0 +1,129 @@
+"""What the solvers return."""
+
+import math
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Literal, get_args
+
+from qbounds.errors import ModelError
+
+Measure = Literal["response_time", "waiting_time", "jobs"]
+MEASURES: tuple[str, ...] = get_args(Measure)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Bounds:
+    """An interval that is proven to hold a measure of the infinite system.
+
+    It prints with its ends rounded outwards, to about two digits past the point where they
+    part, so the printed interval is a valid one too.
+
+    Attributes
+    ----------
+    lower, upper
+        The ends. ``upper`` is ``inf`` if the upper bound model is unstable.
+    measure
+        What is bounded.
+    method
+        Where the two ends came from.
+    states
+        The number of states in the largest chain that was solved; 0 if closed forms sufficed.
+    converged
+        False if a tolerance was asked for and not met.
+
+    Examples
+    --------
+    >>> b = Bounds(lower=1.23456, upper=1.23789, measure="jobs", method="by hand")
+    >>> b
+    Bounds(jobs in [1.2345, 1.2379], by hand)
+    >>> 1.236 in b
+    True
+    """
+
+    lower: float
+    upper: float
+    measure: str
+    method: str
+    states: int = 0
+    converged: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lower", float(self.lower))
+        object.__setattr__(self, "upper", float(self.upper))
+        if not self.lower <= self.upper:
+            raise ModelError(f"lower={self.lower!r} must not exceed upper={self.upper!r}")
+
+    def __contains__(self, value: float) -> bool:
+        return bool(self.lower <= value <= self.upper)
+
+    @property
+    def width(self) -> float:
+        """``upper - lower``."""
+        return self.upper - self.lower
+
+    @property
+    def midpoint(self) -> float:
+        """The middle of the interval, which is within ``width / 2`` of the true value."""
+        return self.lower / 2 + self.upper / 2
+
+    @property
+    def relative_width(self) -> float:
+        """``width / lower``, the figure that ``rtol`` limits."""
+        if self.width == 0:
+            return 0.0
+        return self.width / abs(self.lower) if self.lower else math.inf
+
+    def __str__(self) -> str:
+        digits = self._earned_digits()
+        lower = _rounded(self.lower, digits, ROUND_FLOOR)
+        return f"[{lower}, {_rounded(self.upper, digits, ROUND_CEILING)}]"
+
+    def __repr__(self) -> str:
+        notes = [f"{self.measure} in {self}", self.method]
+        if self.states:
+            notes.append(f"{self.states:,} states")
+        if not self.converged:
+            notes.append("not converged")
+        return f"Bounds({', '.join(notes)})"
+
+    def _earned_digits(self) -> int:
+        if self.width == 0:
+            return 17
+        if not math.isfinite(self.width):
+            return 5
+        size = max(abs(self.lower), abs(self.upper))
+        shared = math.floor(math.log10(size)) - math.floor(math.log10(self.width))
+        return min(max(shared + 2, 3), 17)
+
+
+def _rounded(value: float, digits: int, rounding: str) -> str:
+    if not math.isfinite(value):
+        return str(value)
+    rounded = Context(prec=digits, rounding=rounding).plus(Decimal(value))
+    return f"{rounded:f}" if -5 <= rounded.adjusted() < 9 else f"{rounded:e}"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SteadyState:
+    """The exact long-run means of a queue.
+
+    Attributes
+    ----------
+    response_time
+        Mean time from arrival to departure.
+    waiting_time
+        Mean time from arrival to the start of service.
+    jobs
+        Mean number of jobs in the system, waiting or in service.
+    wait_probability
+        The fraction of jobs that have to wait.
+    """
+
+    response_time: float
+    waiting_time: float
+    jobs: float
+    wait_probability: float
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value:.6g}" for name, value in vars(self).items())
+        return f"SteadyState({fields})"

@@ -1,0 +1,268 @@
+"""Proven bounds for the shortest-queue system.
+
+The method is that of van Houtum, Adan, Wessels and Zijm, "On the precedence relation method for
+deriving flexible bound models for queueing systems" (1995). Chapter 3 of the book proves every
+bound that is used here. Inside this module, time is measured in mean service times.
+"""
+
+import math
+import warnings
+from collections import Counter
+from functools import partial
+
+from qbounds._arguments import EPSILON, instance, non_negative, one_of, positive, whole
+from qbounds._progress import Progress
+from qbounds.classical import _gim1_log_root, erlang_b, erlang_c
+from qbounds.errors import AccuracyWarning, ModelError
+from qbounds.markov._sojourn import NEGLIGIBLE
+from qbounds.results import MEASURES, Bounds, Measure
+from qbounds.shortest_queue._chain import Chain, Redirection
+from qbounds.shortest_queue._costs import wait_exceeds, waiting_time
+from qbounds.shortest_queue._kept_set import KeptSet
+from qbounds.shortest_queue._models import Bracket, solve_model, tighten
+from qbounds.shortest_queue.model import ShortestQueue
+
+MAX_STATES = 2_000_000
+
+# A system too large to solve is bounded above by independent groups of about this many servers.
+_GROUP = 1000
+# The share of rtol that the models may use. The rest is for round-off in the last steps.
+_AIM = 0.99
+
+
+def threshold_bounds(
+    queue: ShortestQueue,
+    threshold: int,
+    measure: Measure = "response_time",
+    *,
+    max_states: int = MAX_STATES,
+) -> Bounds:
+    """Bound a mean by Threshold Jockeying below and Threshold Blocking above.
+
+    Both models keep the states in which the longest and shortest queues differ by at most
+    ``threshold``. A departure that would break that limit is moved to a longest queue
+    (jockeying) or does not happen (blocking). `qbounds.bound` reaches the same accuracy with far
+    fewer states.
+
+    Parameters
+    ----------
+    queue
+        The system.
+    threshold
+        The paper's T, 1 or more.
+    measure
+        ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
+    max_states
+        The models have ``C(K + T, T) + C(K + T - 1, T)`` states up to their first repeating
+        level. If that is more than ``max_states``, `ModelError` is raised.
+
+    Returns
+    -------
+    Bounds
+        With ``upper`` infinite if blocking makes the system unstable.
+
+    Examples
+    --------
+    >>> queue = ShortestQueue(servers=2, arrival_rate=1.8, service_rate=1)
+    >>> print(threshold_bounds(queue, threshold=7, measure="waiting_time"))
+    [4.4744, 4.4831]
+    """
+    servers = instance("queue", queue, ShortestQueue).servers
+    threshold, max_states = whole("threshold", threshold), whole("max_states", max_states)
+    one_of("measure", measure, MEASURES)
+    if servers > 1 and _box_exceeds(servers, threshold, max_states):
+        raise ModelError(
+            f"threshold={threshold} with {servers:,} servers needs more than "
+            f"max_states={max_states:,} states; lower the threshold, or use qbounds.bound"
+        )
+    chain = Chain(KeptSet.box(servers, threshold), _offered(queue))
+    bracket = Bracket(
+        lower=solve_model(chain, Redirection.JOCKEYING, waiting_time).low,
+        upper=solve_model(chain, Redirection.BLOCKING, waiting_time).high,
+        lower_method="threshold jockeying",
+        upper_method="threshold blocking",
+        states=chain.level.size,
+    )
+    return _in_measure(bracket, queue, measure, rtol=math.inf)
+
+
+def waiting_tail_bounds(
+    queue: ShortestQueue,
+    t: float,
+    rtol: float = 1e-3,
+    *,
+    max_states: int = MAX_STATES,
+    progress: bool = True,
+) -> Bounds:
+    """Bound the probability that a job waits longer than ``t`` before its service starts.
+
+    Jockeying is no proven lower bound for this measure. The lower model instead removes jobs
+    from the longest queues, and the upper model blocks departures: both rest only on the fact
+    that fewer jobs in every queue is better.
+
+    Parameters
+    ----------
+    queue
+        The system.
+    t
+        The time, zero or more, in the unit of the queue's rates.
+    rtol, max_states, progress
+        As for `qbounds.bound`.
+
+    Examples
+    --------
+    >>> queue = ShortestQueue(servers=4, arrival_rate=3.2, service_rate=1)
+    >>> round(waiting_tail_bounds(queue, t=2.0).midpoint, 2)
+    0.17
+    """
+    servers, offered = instance("queue", queue, ShortestQueue).servers, _offered(queue)
+    services = min(non_negative("t", t) * queue.service_rate, 1e300)
+    rtol, max_states = positive("rtol", rtol), whole("max_states", max_states)
+
+    slack = _round_off(queue) + 4 * EPSILON * min(services, 1e3)
+    lost = erlang_b(servers, offered) * math.exp(-services)
+    bracket = Bracket(max(lost * (1 - slack) - NEGLIGIBLE, 0.0), 1.0, "Erlang loss", "certainty")
+    cost = partial(wait_exceeds, services)
+    with Progress("qbounds", progress) as bar:
+        out_of_states = tighten(
+            bracket,
+            servers,
+            offered,
+            cost,
+            Redirection.REMOVAL,
+            rtol=rtol * _AIM,
+            max_states=max_states,
+            progress=bar,
+        )
+        if out_of_states:
+            mean = _closed_forms(queue)
+            _offer_groups(mean, queue, max_states, bar)
+            # By Markov's inequality, applied to the wait or to the length of the shortest queue.
+            bracket.offer_upper(mean.upper / max(services, 1.0), mean.upper_method)
+    lower, upper = bracket.lower * (1 - slack), min(bracket.upper * (1 + slack), 1.0)
+    result = _bounds(bracket, lower, upper, f"P(wait > {float(t):g})", rtol)
+    _warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=3)
+    return result
+
+
+def mean_bounds(
+    queue: ShortestQueue, measure: Measure, rtol: float, max_states: int, progress: bool
+) -> Bounds:
+    """Do the work of `qbounds.bound`, on arguments that it has checked."""
+    bracket = _closed_forms(queue)
+    bracket.offset = 0.0 if measure == "waiting_time" else 1.0
+    with Progress("qbounds", progress) as bar:
+        out_of_states = _tighten_wait(bracket, queue, rtol * _AIM, max_states, bar)
+        if out_of_states:
+            _offer_groups(bracket, queue, max_states, bar)
+    result = _in_measure(bracket, queue, measure, rtol)
+    _warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=4)
+    return result
+
+
+def _offered(queue: ShortestQueue) -> float:
+    return queue.arrival_rate / queue.service_rate
+
+
+def _round_off(queue: ShortestQueue) -> float:
+    """The relative error to allow in a closed form, or from rounding the load."""
+    return min(16 * EPSILON * (queue.servers + 1 / (1 - queue.load) - math.log(queue.load)), 1.0)
+
+
+def _closed_forms(queue: ShortestQueue) -> Bracket:
+    """Bracket the mean wait between one shared queue and round robin, which is E_K/M/1."""
+    servers, offered, slack = queue.servers, _offered(queue), _round_off(queue)
+    shared = erlang_c(servers, offered) / (servers - offered)
+    log_root = _gim1_log_root(queue.load, lambda s: -servers * math.log1p(s / servers))
+    in_turn = math.exp(log_root) / -math.expm1(log_root)
+    return Bracket(
+        lower=max(shared * (1 - slack) - NEGLIGIBLE, 0.0),
+        upper=in_turn * (1 + slack) + NEGLIGIBLE,
+        lower_method="M/M/K",
+        upper_method="round robin",
+    )
+
+
+def _tighten_wait(
+    bracket: Bracket, queue: ShortestQueue, rtol: float, max_states: int, progress: Progress
+) -> bool:
+    return tighten(
+        bracket,
+        queue.servers,
+        _offered(queue),
+        waiting_time,
+        Redirection.JOCKEYING,
+        rtol=rtol,
+        max_states=max_states,
+        progress=progress,
+    )
+
+
+def _offer_groups(
+    bracket: Bracket, queue: ShortestQueue, max_states: int, progress: Progress
+) -> None:
+    """Bound the mean wait above by splitting the arrivals at random among groups of servers.
+
+    That is one more routing policy, and none does better than the shortest queue.
+    """
+    groups = queue.servers // min(_GROUP, max(max_states // 200, 1))
+    # A group waits at least as long as its M/M/K queue does.
+    size, extra = divmod(queue.servers, max(groups, 1))
+    if groups < 2 or _closed_forms(_resized(queue, size + 1)).lower >= bracket.upper:
+        return
+    wait = 0.0
+    for servers, count in (+Counter({size: groups - extra, size + 1: extra})).items():
+        group = _resized(queue, servers)
+        part = _closed_forms(group)
+        part.offset = 0.01
+        _tighten_wait(part, group, 0.05, min(max_states, 300 * _GROUP), progress)
+        wait += part.upper * (1 + _round_off(group)) * count * servers / queue.servers
+        bracket.states = max(bracket.states, part.states)
+    bracket.offer_upper(wait, f"groups of {size:,}")
+
+
+def _resized(queue: ShortestQueue, servers: int) -> ShortestQueue:
+    return ShortestQueue(servers=servers, arrival_rate=servers * queue.load, service_rate=1.0)
+
+
+def _box_exceeds(servers: int, threshold: int, max_states: int) -> bool:
+    smaller, larger = sorted((servers, threshold))
+    states = 1
+    for i in range(1, smaller + 1):
+        states = states * (larger + i) // i
+        if states > max_states:
+            return True
+    return states + states * servers // (servers + threshold) > max_states
+
+
+def _in_measure(wait: Bracket, queue: ShortestQueue, measure: Measure, rtol: float) -> Bounds:
+    """Turn bounds on the mean wait into bounds on the measure, by Little's law."""
+    slack = _round_off(queue)
+    service = 0.0 if measure == "waiting_time" else 1.0
+    scale = _offered(queue) if measure == "jobs" else 1 / queue.service_rate
+    lower = (wait.lower * (1 - slack) + service) * scale * (1 - 4 * EPSILON)
+    upper = (wait.upper * (1 + slack) + service) * scale * (1 + 4 * EPSILON)
+    return _bounds(wait, lower, upper, measure, rtol)
+
+
+def _bounds(bracket: Bracket, lower: float, upper: float, measure: str, rtol: float) -> Bounds:
+    return Bounds(
+        lower=lower,
+        upper=upper,
+        measure=measure,
+        method=f"{bracket.lower_method} below and {bracket.upper_method} above",
+        states=bracket.states,
+        converged=rtol == math.inf or upper - lower <= rtol * lower,
+    )
+
+
+def _warn_if_wide(result: Bounds, rtol: float, max_states: int | None, stacklevel: int) -> None:
+    if result.converged:
+        return
+    limit = "floating-point arithmetic" if max_states is None else f"max_states={max_states:,}"
+    warnings.warn(
+        f"{result.measure} is in {result}, a relative width of {result.relative_width:.1e}; "
+        f"{limit} does not allow rtol={rtol:g}",
+        AccuracyWarning,
+        stacklevel=stacklevel,
+    )

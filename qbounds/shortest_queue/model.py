@@ -1,0 +1,71 @@
+"""The shortest-queue system."""
+
+from dataclasses import dataclass
+
+from qbounds._arguments import positive, stable_load, whole
+from qbounds.errors import ModelError
+
+
+@dataclass(frozen=True, kw_only=True)
+class ShortestQueue:
+    """Identical servers, each with its own queue. A new job joins the shortest, and stays there.
+
+    Arrivals are Poisson and service times are exponential. A queue's length includes the job
+    in service.
+
+    Parameters
+    ----------
+    servers
+        The number of servers.
+    arrival_rate
+        Jobs per unit of time, over all servers.
+    service_rate
+        Jobs per unit of time that one busy server finishes.
+
+    Raises
+    ------
+    UnstableError
+        If the load is 1 or more.
+
+    Examples
+    --------
+    >>> ShortestQueue(servers=8, arrival_rate=7.2, service_rate=1).load
+    0.9
+    """
+
+    servers: int
+    arrival_rate: float
+    service_rate: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "servers", whole("servers", self.servers))
+        for name in ("arrival_rate", "service_rate"):
+            object.__setattr__(self, name, positive(name, getattr(self, name)))
+        stable_load(self.arrival_rate, self.service_rate, self.servers)
+
+    @property
+    def load(self) -> float:
+        """The fraction of the time that a server is busy."""
+        return self.arrival_rate / self.service_rate / self.servers
+
+    def transitions(self, state: tuple[int, ...]) -> list[tuple[tuple[int, ...], float]]:
+        """List the moves out of a state, as the tools in `qbounds.markov` expect them.
+
+        A state is the tuple of queue lengths, shortest first. A target is listed once for each
+        event that leads to it.
+
+        Examples
+        --------
+        >>> ShortestQueue(servers=2, arrival_rate=1.5, service_rate=1).transitions((1, 3))
+        [((2, 3), 1.5), ((0, 3), 1.0), ((1, 2), 1.0)]
+        """
+        lengths = sorted(whole("a queue length in state", n, minimum=0) for n in state)
+        if len(lengths) != self.servers:
+            raise ModelError(f"state must list {self.servers} queue lengths, not {state!r}")
+
+        def changed(queue: int, by: int) -> tuple[int, ...]:
+            return tuple(sorted([*lengths[:queue], lengths[queue] + by, *lengths[queue + 1 :]]))
+
+        arrival = (changed(0, +1), self.arrival_rate)
+        departures = [(changed(i, -1), self.service_rate) for i, n in enumerate(lengths) if n]
+        return [arrival, *departures]

@@ -1,0 +1,66 @@
+"""Each bound model, on irregular kept sets, against a state-by-state solve of its own chain."""
+
+from functools import partial
+
+import pytest
+import reference
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qbounds.markov import _ladder
+from qbounds.shortest_queue._chain import Chain, Redirection
+from qbounds.shortest_queue._costs import wait_exceeds, waiting_time
+from qbounds.shortest_queue._kept_set import KeptSet
+from qbounds.shortest_queue._models import solve_model
+
+
+@st.composite
+def kept_sets(draw):
+    servers = draw(st.integers(2, 6))
+    phase = st.lists(st.integers(1, servers - 1), min_size=2, max_size=5).map(sorted)
+    phases = draw(st.lists(phase, max_size=4))
+    return KeptSet(servers).with_phases((p[-1], tuple(p[-2::-1])) for p in phases)
+
+
+def holds(kept, state):
+    behind = [sum(n <= state[-1] - j for n in state) for j in range(1, state[-1] - state[0] + 1)]
+    return not behind or behind[0] >= kept.first.get(tuple(behind[1:]), kept.servers)
+
+
+def redirect(kept, redirection, state, target):
+    if holds(kept, target):
+        return target
+    if redirection is Redirection.BLOCKING:
+        return state
+    if redirection is Redirection.JOCKEYING:
+        return reference.changed(state, -1, -1)
+    while not holds(kept, target):
+        target = reference.changed(target, -1, -1)
+    return target
+
+
+@pytest.mark.parametrize("redirection", Redirection)
+@given(kept=kept_sets(), load=st.floats(0.1, 0.4), stage_states=st.sampled_from([1, 7, 1000]))
+def test_a_model_matches_its_own_chain(redirection, kept, load, stage_states):
+    offered = kept.servers * load
+    own = reference.shortest_queue(kept.servers, load, partial(redirect, kept, redirection), 70)
+    assert all(holds(kept, state) for state in own)  # the set is closed
+    chain = Chain(kept, offered)
+    assert chain.level.size == kept.count_states()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_ladder, "_STAGE_STATES", stage_states)
+        for cost, expected in [
+            (waiting_time, reference.mean_wait(own, offered)),
+            (partial(wait_exceeds, 0.0), reference.wait_tail(own, 0.0)),
+            (partial(wait_exceeds, 6.0), reference.wait_tail(own, 6.0)),
+        ]:
+            found = solve_model(chain, redirection, cost)
+            assert (found.low, found.high) == pytest.approx((expected, expected), rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("redirection", Redirection)
+@given(kept=kept_sets(), load=st.floats(0.1, 0.99), tolerance=st.sampled_from([1e-2, 1e-5]))
+def test_a_hasty_solve_encloses_a_careful_one(redirection, kept, load, tolerance):
+    chain = Chain(kept, kept.servers * load)
+    hasty, careful = (solve_model(chain, redirection, waiting_time, t) for t in (tolerance, 0.0))
+    assert hasty.low <= (careful.low + careful.high) / 2 <= hasty.high

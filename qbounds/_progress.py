@@ -21,7 +21,8 @@ class Progress:
             enabled and sys.stderr is not None and os.environ.get("QBOUNDS_PROGRESS") != "0"
         )
         self._started = time.monotonic()
-        self._width = 0
+        self._due = self._started + DELAY
+        self._fraction, self._note, self._width = 0.0, "", 0
 
     def __enter__(self) -> Self:
         return self
@@ -31,11 +32,17 @@ class Progress:
             self._write(" " * self._width + "\r")
 
     def update(self, fraction: float, note: str) -> None:
-        elapsed = time.monotonic() - self._started
-        if not self._enabled or elapsed < DELAY:
+        self._fraction, self._note = min(max(fraction, 0.0), 1.0), note
+        self.tick()
+
+    def tick(self) -> None:
+        """Redraw the bar if it is due. This is cheap enough to call often."""
+        now = time.monotonic()
+        if not self._enabled or now < self._due:
             return
-        done = "#" * round(_CELLS * min(max(fraction, 0.0), 1.0))
-        line = f"{self._label} [{done:-<{_CELLS}}] {note}, {elapsed:.0f} s"
+        self._due = now + DELAY / 2
+        done = "#" * round(_CELLS * self._fraction)
+        line = f"{self._label} [{done:-<{_CELLS}}] {self._note}, {now - self._started:.0f} s"
         self._width = max(self._width, len(line))
         self._write(line.ljust(self._width))
 

@@ -171,9 +171,9 @@ class _Stage:
 class _Sweep:
     """The ladder cut into stages, and what a pass down them has found."""
 
-    def __init__(self, ladder: Ladder) -> None:
-        self._ladder = ladder
-        self.size = size = int(ladder.gates[-1]) + 1
+    def __init__(self, ladder: Ladder, tick: Callable[[], None]) -> None:
+        self._ladder, self._tick = ladder, tick
+        size = int(ladder.gates[-1]) + 1
         self.cuts = _stage_cuts(ladder)
         stage = np.repeat(np.arange(len(self.cuts)), np.diff([0, *self.cuts]))
         step = stage[ladder.target] - stage[ladder.source]
@@ -191,11 +191,13 @@ class _Sweep:
             shape=(size, size),
         )
         self._falls = sparse.csr_array((rate[down], (source[down], target[down])), (size, size))
-        self.falling = np.zeros(size)
-        self.reach = size
+        # Any flow will do to start the iteration. It is always zero below `_reach`.
+        self._falling = np.zeros(size)
+        self._falling[-1], self._reach = 1.0, size - 1
         self.times = np.full(size, 1 / ladder.climb)
 
     def stage(self, start: int, stop: int) -> _Stage:
+        self._tick()
         gates = self._ladder.gates
         block, falls = _Slice.of(self._blocks, start, stop), _Slice.of(self._falls, start, stop)
         entry = int(gates[gates.searchsorted(start)])
@@ -205,29 +207,32 @@ class _Sweep:
         """Solve the stages in the order given, and return their ratios and summed error."""
         ratios, total_error = [], 0.0
         for stage in stages:
-            times, ratio, error = stage.solve(self.falling, self.reach, checked)
+            times, ratio, error = stage.solve(self._falling, self._reach, checked)
             self.times[stage.start : stage.stop] = times
-            self.reach = min(self.reach, stage.reach)
+            self._reach = min(self._reach, stage.reach)
             ratios.append(ratio)
             total_error += error
         return ratios, total_error
 
     def lift(self) -> Floats:
         """Move the falling flow one level up, and return a copy of it as it was."""
-        below = slice(self.reach, self._ladder.top)
-        flow = self.falling[below].copy()
-        self.falling[below] = 0
-        np.add.at(self.falling, self._ladder.above[below], flow)
+        below = slice(self._reach, self._ladder.top)
+        flow, lifted = self._falling[below].copy(), self._ladder.above[below]
+        self._falling[below] = 0
+        self._falling[lifted] = flow
+        self._reach = int(lifted.min())
         return flow
 
 
-def solve_ladder(ladder: Ladder, tolerance: float = 0.0) -> LadderSolution:
-    """Solve a ladder, iterating on its tail until means are good to about ``tolerance``."""
-    sweep = _Sweep(ladder)
+def solve_ladder(ladder: Ladder, tolerance: float, tick: Callable[[], None]) -> LadderSolution:
+    """Solve a ladder, iterating on its tail until means are good to about ``tolerance``.
+
+    ``tick`` is called every so often, to show progress.
+    """
+    sweep = _Sweep(ladder, tick)
     spans = list(pairwise(sweep.cuts))[::-1]
     level = [sweep.stage(start, stop) for start, stop in spans if start >= ladder.top]
 
-    sweep.falling[-1] = 1.0
     sweep.descend(level, checked=False)
     flow, change, sweeps = sweep.lift(), math.inf, 1
     while sweeps < _MAX_SWEEPS:

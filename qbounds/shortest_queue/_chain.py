@@ -199,5 +199,5 @@ def _ranges(starts: Ints, stops: Ints | int) -> tuple[Ints, Ints]:
     """Return every pair ``(i, n)`` with n in ``range(starts[i], stops[i])``, as two arrays."""
     counts = stops - starts
     owner = np.repeat(np.arange(counts.size), counts)
-    shifts: Ints = np.cumsum(counts) - stops
+    shifts = (np.cumsum(counts) - stops).astype(np.intp)
     return owner, np.arange(owner.size) - shifts[owner]

@@ -18,7 +18,8 @@ from qbounds.shortest_queue._costs import Cost
 from qbounds.shortest_queue._kept_set import KeptSet, Shape
 
 _REACH = 16  # the most layers of depth that one round adds
-_LEAST_GROWTH = 1.2
+_LEAST_GROWTH, _MOST_GROWTH = 1.2, 4  # the factor by which one round multiplies the states
+_SMALL_CHAIN = 25_000  # a round may always go up to this many states
 
 
 class _Front(NamedTuple):
@@ -70,37 +71,42 @@ def grow(chain: Chain, flow: Floats, shrink: float, max_states: int) -> tuple[Ke
     ranked = np.sort(flow)
     cutoff = min(ranked[np.cumsum(ranked).searchsorted(shrink / 2)], shrink / 32)
     # A solve costs as much for the old states as for the new, so a small step is a wasted one.
+    # A long step rests on a poor guess at the flows.
+    least = _LEAST_GROWTH * chain.level.size
+    most = min(max(_MOST_GROWTH * chain.level.size, _SMALL_CHAIN), max_states)
     for _ in range(4):
-        found = _without_thin_layers(_follow(chain, flow, cutoff, max_states), chain, 8 * cutoff)
-        kept = chain.kept.with_phases(_first_phases(found.rows))
-        states = kept.count_states()
-        if states > max_states:
-            return _trimmed(chain.kept, found, max_states), True
-        if states >= _LEAST_GROWTH * chain.level.size:
+        found = _follow(chain, flow, cutoff, most)
+        kept = _enlarged(chain, found, cutoff)
+        if kept.count_states() > most:
+            return _trimmed(chain, found, cutoff, most), most == max_states
+        if kept.count_states() >= least:
             break
         cutoff /= 100
     return kept, False
 
 
-def _without_thin_layers(found: _Front, chain: Chain, least: float) -> _Front:
-    """Drop new layers of depth that little flow reaches: each costs a whole level of states."""
-    depth = np.count_nonzero(found.rows[:, 1:], axis=1)
-    worthwhile = np.flatnonzero(np.bincount(depth, found.flow) >= least)
-    keep = depth <= worthwhile.max(initial=chain.top_level - 1)
-    return _Front(found.rows[keep], found.flow[keep])
+def _enlarged(chain: Chain, found: _Front, cutoff: float) -> KeptSet:
+    """Add the phases whose flows reach the cutoff.
+
+    A new layer of depth costs a whole level of states, so it must have several times that flow.
+    """
+    rows, flow = found.rows[found.flow >= cutoff], found.flow[found.flow >= cutoff]
+    depth = np.count_nonzero(rows[:, 1:], axis=1)
+    worthwhile = np.flatnonzero(np.bincount(depth, flow) >= 8 * cutoff)
+    deepest = worthwhile.max(initial=chain.top_level - 1)
+    return chain.kept.with_phases(_first_phases(rows[depth <= deepest]))
 
 
-def _trimmed(kept: KeptSet, found: _Front, max_states: int) -> KeptSet:
-    """Bisect for the largest share of the additions, by flow, that fits the budget."""
-    rows = found.rows[np.argsort(-found.flow)]
-    best, fits, too_many = kept, 0, len(rows)
-    for _ in range(8):
-        middle = math.isqrt((fits + 1) * too_many)
-        trial = kept.with_phases(_first_phases(rows[:middle]))
+def _trimmed(chain: Chain, found: _Front, too_low: float, max_states: int) -> KeptSet:
+    """Bisect for the lowest cutoff whose additions fit."""
+    best, enough = chain.kept, 2 * found.flow.max()
+    for _ in range(7):
+        middle = math.sqrt(too_low) * math.sqrt(enough)
+        trial = _enlarged(chain, found, middle)
         if trial.count_states() <= max_states:
-            best, fits = trial, middle
+            best, enough = trial, middle
         else:
-            too_many = middle
+            too_low = middle
     return best
 
 
@@ -124,7 +130,8 @@ def _follow(chain: Chain, flow: Floats, cutoff: float, max_states: int) -> _Fron
         if not front.flow.size or count > max_states:
             break
         front = _departures(front, chain, cutoff / 4)
-    return _Front(*map(np.concatenate, zip(*found, strict=True)))
+    rows, flow = map(np.concatenate, zip(*found, strict=True))
+    return _Front(rows[:, : np.count_nonzero(rows.any(axis=0))], flow)
 
 
 def _departures(front: _Front, chain: Chain, cutoff: float) -> _Front:

@@ -17,6 +17,7 @@ from qbounds.shortest_queue._growth import grow, redirected_flow, starting_set
 
 # The most that one round tries to shrink the gap by: further than this, growth guesses badly.
 _BOLDEST_SHRINK = 1e-6
+_WIDEST_GAP = 1e3  # stands in for an infinite gap
 
 
 class ModelMean(NamedTuple):
@@ -28,9 +29,13 @@ class ModelMean(NamedTuple):
 
 
 def solve_model(
-    chain: Chain, redirection: Redirection, cost: Cost, tolerance: float = 0.0
+    chain: Chain,
+    redirection: Redirection,
+    cost: Cost,
+    tolerance: float = 0.0,
+    tick: Callable[[], None] = lambda: None,
 ) -> ModelMean:
-    solution = solve_ladder(chain.ladder(redirection), tolerance)
+    solution = solve_ladder(chain.ladder(redirection), tolerance, tick)
     low, high = solution.mean(partial(cost, chain))
     return ModelMean(low, high, redirected_flow(chain, solution, cost))
 
@@ -93,45 +98,37 @@ def tighten(
     tolerance, last_round = max(finest, 1e-4), False
     while True:
         chain = Chain(kept, offered)
-        bracket.states = max(bracket.states, chain.level.size)
-        report = _reporter(progress, bracket, rtol, chain.level.size)
+        states = chain.level.size
+        bracket.states = max(bracket.states, states)
+        digits = math.log(bracket.gap) / math.log(rtol) if bracket.gap < 1 else 0.0
+        progress.update(digits, f"{states:,} states, gap {bracket.gap:.0e}, aim {rtol:.0e}")
 
-        report()
-        upper = solve_model(chain, Redirection.BLOCKING, cost, tolerance)
+        upper = solve_model(chain, Redirection.BLOCKING, cost, tolerance, progress.tick)
         bracket.offer_upper(upper.high, "blocking")
         if bracket.gap <= rtol:
             return False
-        report()
-        lower = solve_model(chain, redirection, cost, tolerance)
+        lower = solve_model(chain, redirection, cost, tolerance, progress.tick)
         bracket.offer_lower(lower.low, redirection.name.lower())
         if bracket.gap <= rtol:
             return False
 
-        report()
-        # Once the two enclosures overlap, more states cannot help.
-        overlap = upper.high < math.inf and upper.low <= lower.high
-        if not (overlap or last_round):
-            base = lower.low + bracket.offset
-            gap = min((upper.high - lower.low) / base, 1e3) if base else 1e3
-            shrink = min(max(rtol / gap / 4, _BOLDEST_SHRINK), 1 / 4)
-            flow = _share(lower.flow) + _share(upper.flow)
-            kept, last_round = grow(chain, flow, shrink, max_states)
-        if kept.count_states() > chain.level.size:
-            tolerance = max(finest, min(gap, 1.0) * shrink / 1000)
-        elif overlap and tolerance > finest:
+        if upper.high < math.inf and upper.low <= lower.high:
+            # The two enclosures overlap, so only a more careful solve can help.
+            if tolerance <= finest:
+                return False
             tolerance = finest
-        else:
-            return last_round and not overlap
+            continue
+        if last_round:
+            return True
+        base = lower.low + bracket.offset
+        gap = min((upper.high - lower.low) / base, _WIDEST_GAP) if base else _WIDEST_GAP
+        shrink = min(max(rtol / gap / 4, _BOLDEST_SHRINK), 1 / 4)
+        kept, last_round = grow(chain, _share(lower.flow) + _share(upper.flow), shrink, max_states)
+        if kept.count_states() == states:
+            return last_round
+        tolerance = max(finest, min(gap, 1.0) * shrink / 1000)
 
 
 def _share(flow: Floats) -> Floats:
     total = flow.sum()
     return flow / total if total > 0 else np.zeros_like(flow)
-
-
-def _reporter(progress: Progress, bracket: Bracket, rtol: float, states: int) -> Callable[[], None]:
-    def report() -> None:
-        digits = math.log(bracket.gap) / math.log(rtol) if bracket.gap < 1 and rtol < 1 else 0.0
-        progress.update(digits, f"gap {bracket.gap:.1e} of {rtol:.1e}, {states:,} states")
-
-    return report

@@ -29,11 +29,11 @@ class Counterexample:
     worse_cost: float
 
     def __str__(self) -> str:
-        digits = 6
+        steps, digits = f"{self.steps} step{'s' * (self.steps > 1)}", 6
         while digits < 17 and f"{self.better_cost:.{digits}g}" == f"{self.worse_cost:.{digits}g}":
             digits += 1
         return (
-            f"{self.better!r} does not precede {self.worse!r}: over {self.steps} steps it costs "
+            f"{self.better!r} does not precede {self.worse!r}: over {steps} it costs "
             f"{self.better_cost:.{digits}g} against {self.worse_cost:.{digits}g}"
         )
 

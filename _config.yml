@@ -1,0 +1,60 @@
+title: Bounding Multiserver Queues
+author: The qbounds contributors
+copyright: "2026"
+
+only_build_toc_files: true
+exclude_patterns: [".*", _build, benchmarks, node_modules, qbounds, tests, "*.egg-info"]
+bibtex_bibfiles: [book/references.bib]
+
+execute:
+  # The execution cache does not notice a change in qbounds/. Instead, book_build makes Sphinx
+  # read the notebooks again after one, and reading a notebook always runs it.
+  execute_notebooks: force
+  timeout: 300
+  stderr_output: warn
+
+parse:
+  myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath, smartquotes]
+
+html:
+  home_page_in_navbar: true
+
+launch_buttons:
+  binderhub_url: ""
+  colab_url: ""
+
+sphinx:
+  local_extensions:
+    book_build: book/_ext
+  config:
+    # This replaces Jupyter Book's list, to leave out sphinx_thebe and sphinx_comments, which
+    # are there to load scripts from other sites.
+    extensions:
+      - jupyter_book
+      - myst_nb
+      - sphinx_book_theme
+      - sphinx_copybutton
+      - sphinx_design
+      - sphinx_external_toc
+      - sphinx_togglebutton
+      - sphinxcontrib.bibtex
+      - sphinx.ext.autodoc
+      - sphinx.ext.napoleon
+      - sphinx_exercise
+      - sphinx_proof
+      - sphinx-mathjax-offline
+      - book_build
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    bibtex_reference_style: author_year
+    default_role: literal
+    html_css_files: [book.css]
+    html_static_path: [book/_static]
+    html_title: Bounding Multiserver Queues
+    # Without this, $$ straight after a line of text leaves stray dollars, and no warning.
+    myst_dmath_double_inline: true
+    napoleon_use_ivar: true
+    nb_execution_raise_on_error: true
+    nb_execution_show_tb: true
+    nb_merge_streams: true
+    nb_render_markdown_format: myst

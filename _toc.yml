@@ -1,0 +1,13 @@
+format: jb-book
+root: book/index
+parts:
+  - caption: Chapters
+    chapters:
+      - file: book/foundations
+      - file: book/precedence
+  - caption: Appendices
+    chapters:
+      - file: book/appendices/api
+      - file: book/appendices/performance
+      - file: book/appendices/contributing
+      - file: book/appendices/references

@@ -27,12 +27,13 @@ sphinx:
   local_extensions:
     book_build: book/_ext
   config:
-    # This replaces Jupyter Book's list, to leave out sphinx_thebe and sphinx_comments, which
-    # are there to load scripts from other sites.
+    # This replaces Jupyter Book's list, to leave out sphinx_thebe, which needs Binder and a
+    # CDN, and logs an error on every page.
     extensions:
       - jupyter_book
       - myst_nb
       - sphinx_book_theme
+      - sphinx_comments
       - sphinx_copybutton
       - sphinx_design
       - sphinx_external_toc
@@ -48,6 +49,7 @@ sphinx:
     autodoc_typehints: none
     bibtex_reference_style: author_year
     default_role: literal
+    html_context: {default_mode: auto}
     html_css_files: [book.css]
     html_static_path: [book/_static]
     html_title: Bounding Multiserver Queues

@@ -20,8 +20,10 @@ class Bounds:
 
     Attributes
     ----------
-    lower, upper
-        The ends. ``upper`` is ``inf`` if the upper bound model is unstable.
+    lower
+        The lower end.
+    upper
+        The upper end, which is ``inf`` if the upper bound model is unstable.
     measure
         What is bounded.
     method

@@ -4,7 +4,11 @@ import hashlib
 import os
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
+import zmq
+from jupyter_client.manager import AsyncKernelManager
+from nbclient import NotebookClient
 from sphinx.application import Sphinx
 from sphinx.config import Config
 
@@ -20,6 +24,13 @@ def fingerprint(package: Path) -> str:
     return digest.hexdigest()
 
 
+def encrypted_kernel_manager(**options: Any) -> AsyncKernelManager:
+    """Encrypt a kernel's traffic where that is possible; ipykernel warns if it is not."""
+    manager = AsyncKernelManager(**options)
+    manager.transport_encryption = "auto" if zmq.has("curve") else "disabled"
+    return manager
+
+
 def configure(app: Sphinx, config: Config) -> None:
     root = Path(app.srcdir)
     # Sphinx reads, and so runs, every page again when this value changes.
@@ -28,6 +39,8 @@ def configure(app: Sphinx, config: Config) -> None:
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(root), os.getenv("PYTHONPATH")]))
     os.environ["QBOUNDS_SLIDERS"] = "frames"
     os.environ["QBOUNDS_PROGRESS"] = "0"
+    # MyST-NB has no setting for the kernel manager.
+    NotebookClient.kernel_manager_class = staticmethod(encrypted_kernel_manager)  # type: ignore[assignment]
 
 
 def setup(app: Sphinx) -> dict[str, bool]:

@@ -20,7 +20,10 @@ from qbounds.markov.chains import MAX_STATES, Cost, Rule, State, costs_of, explo
 
 @dataclass(frozen=True)
 class Counterexample:
-    """A pair whose supposedly better state costs more over some number of steps."""
+    """A pair whose supposedly better state costs more over some number of steps.
+
+    Its attributes are ``better``, ``worse``, ``steps``, ``better_cost`` and ``worse_cost``.
+    """
 
     better: State
     worse: State
@@ -46,8 +49,12 @@ class PrecedenceCheck:
     ----------
     counterexample
         One with the fewest steps, or None.
-    pairs, horizon, rate
-        The number of pairs tried, the most steps, and the uniformisation rate.
+    pairs
+        The number of pairs tried.
+    horizon
+        The most steps tried.
+    rate
+        The uniformisation rate.
     """
 
     counterexample: Counterexample | None

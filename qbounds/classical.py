@@ -20,7 +20,7 @@ def erlang_b(servers: int, load: float) -> float:
 
     With K servers and load a, ``1/B`` is the sum over j of ``K (K-1) ... (K-j+1) / a**j``. The
     terms are positive and only about ``sqrt(K)`` of them matter, so the sum is accurate and
-    quick for any K. A probability below about 1e-308 comes back as 0.
+    takes milliseconds for a billion servers. A probability below about 1e-308 comes back as 0.
 
     Parameters
     ----------
@@ -126,6 +126,7 @@ def gim1(
         The reciprocals of the mean interarrival time and the mean service time.
     transform
         The shape of the interarrival time: ``s -> E[exp(-s X)]`` for X scaled to have mean 1.
+        Only a rough check of that mean is possible.
 
     Examples
     --------
@@ -142,11 +143,14 @@ def gim1(
         value = non_negative(f"transform({s:.6g})", transform(s))
         return math.log(value) if value else -math.inf
 
-    at_zero, mean = math.exp(log_transform(0.0)), -log_transform(1e-9) / 1e-9
-    if abs(at_zero - 1) > 1e-12 or abs(mean - 1) > 1e-3:
+    if EPSILON / (1 - load) ** 2 > 1e-3:
+        raise ModelError(f"the load {load!r} is too close to 1 for the digits of transform")
+    # -log(transform(s)) / s rises to the mean as s falls, but slowly if the tail is heavy.
+    at_most, nearly = (-log_transform(s) / s for s in (1e-4, 1e-6))
+    if at_most > 1 + 1e-6 or nearly < 0.9:
         raise ModelError(
-            "transform must be the Laplace transform of a time with mean 1, but "
-            f"transform(0) is {at_zero:.6g} and its slope there gives a mean of {mean:.4g}"
+            "transform must be the Laplace transform of a time with mean 1, but its slope "
+            f"near 0 gives a mean of {nearly:.5g}"
         )
     log_root = _gim1_log_root(load, log_transform)
     waits = math.exp(log_root)
@@ -165,7 +169,7 @@ def _gim1_log_root(load: float, log_transform: Callable[[float], float]) -> floa
     while excess(near) <= 0:
         far, near = near, near / 2
         if near > -1e-6 * (1 - load):
-            raise ModelError(f"the load {load!r} is too close to 1 for the digits of transform")
+            raise ModelError(f"transform has no root at the load {load!r}; is its mean below 1?")
     return float(brentq(excess, far, near, xtol=1e-300, rtol=4 * EPSILON, maxiter=1000))
 
 

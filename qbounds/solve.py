@@ -26,7 +26,8 @@ def bound(
     measure
         ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
     rtol
-        Stop once ``upper - lower <= rtol * lower``.
+        Stop once ``upper - lower <= rtol * lower``. Round-off usually allows 1e-9, but not
+        at loads very near 1.
     max_states
         The most states in any chain that is solved, counted up to its first repeating level.
         Time and memory are roughly proportional to it.

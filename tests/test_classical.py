@@ -123,3 +123,18 @@ def test_other_number_types_give_the_plain_result():
 def test_bad_input_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [lambda s: (1 - math.exp(-2 * s)) / (2 * s), lambda s: float(1.2 * mpmath.expint(2.2, s / 6))],
+    ids=["uniform", "pareto"],
+)
+def test_gim1_solves_its_equation_for_awkward_transforms(transform):
+    root = gim1(arrival_rate=0.3, service_rate=1, transform=transform).wait_probability
+    assert 0 < root < 0.999 and root == pytest.approx(transform((1 - root) / 0.3))
+
+
+def test_gim1_refuses_a_load_that_round_off_would_swamp():
+    with pytest.raises(qb.ModelError, match="too close to 1"):
+        gim1(arrival_rate=1 - 1e-9, service_rate=1, transform=lambda s: 1 / (1 + s))

@@ -131,3 +131,23 @@ def test_an_impossible_tolerance_stops_at_round_off():
 def test_a_bad_argument_is_named_with_its_value(name, value):
     with pytest.raises(qb.ModelError, match=f"^{name} .* not {value!r}"):
         qb.bound(**{"model": queue(2, 0.5), name: value})
+
+
+@pytest.mark.filterwarnings("ignore::qbounds.AccuracyWarning")
+@pytest.mark.parametrize(("servers", "load"), [(1, 1e-160), (2, 1e-105), (2, 1e-120), (3, 1e-85)])
+def test_underflow_does_not_push_the_truth_out(servers, load):
+    # The light-traffic form of the test above is exact to every digit here.
+    truth = (servers * load) ** servers / math.factorial(servers)
+    assert truth in qb.bound(queue(servers, load), "waiting_time")
+    assert truth in qb.shortest_queue.threshold_bounds(queue(servers, load), 2, "waiting_time")
+
+
+@pytest.mark.filterwarnings("ignore::qbounds.AccuracyWarning")
+def test_a_clock_beyond_the_range_of_floats_is_rounded_outwards():
+    assert qb.bound(queue(20, 5e-4, 1e302), "waiting_time").upper > 0
+    assert qb.bound(queue(2, 0.5, 1e-309)).lower < math.inf
+
+
+def test_a_load_within_round_off_of_1_stops_without_growing():
+    with pytest.warns(qb.AccuracyWarning, match="floating-point arithmetic"):
+        assert qb.bound(queue(2, 1 - 1e-14)).states < 100

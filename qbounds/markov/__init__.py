@@ -2,7 +2,8 @@
 
 from qbounds.markov.chains import Chain, build_chain
 from qbounds.markov.precedence import Counterexample, PrecedenceCheck, check_precedence
-from qbounds.markov.qbd import QBDSolution, drift, rate_matrix, solve_qbd
+from qbounds.markov.qbd import QBDSolution, solve_qbd
+from qbounds.markov.qbd_blocks import drift, rate_matrix
 from qbounds.markov.repeating import Repeating
 from qbounds.markov.steady_state import stationary
 from qbounds.markov.truncation import BoundModel, bound_model

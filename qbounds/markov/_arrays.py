@@ -20,7 +20,7 @@ def as_matrix(name: str, value: Matrix) -> Any:
     """Return a finite 2-D array of floats, sparse if ``value`` is."""
     try:
         matrix = value if sparse.issparse(value) else np.asarray(value)
-        if matrix.dtype.kind not in "iufO":
+        if matrix.dtype.kind not in "biufO":
             raise TypeError(f"its entries have type {matrix.dtype}")
         matrix = matrix.astype(float)
     except (TypeError, ValueError) as error:

@@ -104,9 +104,11 @@ class LadderSolution:
             return 0.0, math.inf
         slow, fast = self.decay * (1 + self.decay_error), self.decay * (1 - self.decay_error)
         margin = (1 + self.error) / (1 - self.error)
-        low = float((self.weights * cost(fast)).sum()) / self._mass(slow) / margin
-        high = float((self.weights * cost(slow)).sum()) / self._mass(fast) * margin
-        return max(low - NEGLIGIBLE, 0.0), high + NEGLIGIBLE
+        least, most = cost(fast), cost(slow)
+        low = float((self.weights * least).sum()) / self._mass(slow) / margin
+        high = float((self.weights * most).sum()) / self._mass(fast) * margin
+        underflow = NEGLIGIBLE * max(float(most.max()), 1.0)
+        return max(low - underflow, 0.0), high + underflow
 
     def _mass(self, decay: float) -> float:
         return float(self.weights[: self.top].sum() + self.weights[self.top :].sum() / (1 - decay))

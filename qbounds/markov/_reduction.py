@@ -4,12 +4,13 @@ Watching a chain only while it is outside some states gives a smaller chain with
 probabilities. Its rates are sums of products of the old ones, and its diagonal is never formed,
 so every probability comes out positive and with a small relative error however stiff the chain.
 This is the algorithm of Grassmann, Taksar and Heyman. The functions take the rates off the
-diagonal of an irreducible chain.
+diagonal of an irreducible chain, scaled so that the largest is 1.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.special import logsumexp
 
 from qbounds.errors import ConvergenceError
 from qbounds.markov._arrays import Floats, off_diagonal
@@ -17,12 +18,33 @@ from qbounds.markov._sojourn import NEGLIGIBLE
 
 DENSE_STATES = 400  # up to here the dense reduction is quick
 _MAX_DENSE_STATES = 12_000  # about 1 GB
+_MAX_LOGARITHMIC_STATES = 6000
 _PANEL = 64
 
 
-def reduce_sparse(rates: sparse.csr_array) -> Floats:
+def reduce_states(rates: sparse.csr_array) -> Floats:
+    """Return weights in proportion to the stationary probabilities."""
+    weights = _reduce_sparse(rates)
+    if weights.min() > NEGLIGIBLE:
+        return weights
+    # Something underflowed. That is harmless unless likely states lie beyond the unlikely ones,
+    # and then a trickle from the likeliest state to all the others would change the answer.
+    size, likeliest = weights.size, int(weights.argmax())
+    entries = np.full(size, NEGLIGIBLE), (np.full(size, likeliest), np.arange(size))
+    nudged = _reduce_sparse(off_diagonal(rates + sparse.csr_array(entries, shape=rates.shape)))
+    if np.allclose(nudged, weights, rtol=1e-9, atol=1e-200):
+        return weights
+    if size > _MAX_LOGARITHMIC_STATES:
+        raise ConvergenceError(
+            f"the chain has likely parts that are joined only through states of probability below "
+            f"{NEGLIGIBLE:g}; such a chain can have at most {_MAX_LOGARITHMIC_STATES:,} states, "
+            f"and this one has {size:,}"
+        )
+    return _reduce_in_logarithms(rates.toarray())
+
+
+def _reduce_sparse(rates: sparse.csr_array) -> Floats:
     """Remove sets of states that are not neighbours, until the rest is small or dense."""
-    rates = rates / rates.max()
     steps = []
     while rates.shape[0] > DENSE_STATES and rates.nnz < rates.shape[0] ** 2 / 10:
         outflow = rates.sum(axis=1)
@@ -81,10 +103,22 @@ def _reduce_dense(rates: Floats) -> Floats:
     for k in range(1, size):
         inflow = weights[:k] @ rates[:k, k]
         if inflow + outflow[k] == 0:
-            raise ConvergenceError(
-                "the chain has parts between which it moves with a probability below 1e-308, "
-                "so their weights cannot be compared in floating point"
-            )
+            return np.full(size, np.nan)  # underflow has cut the chain in two
         weights[:k] *= outflow[k] / (inflow + outflow[k])
         weights[k] = inflow / (inflow + outflow[k])
     return weights
+
+
+def _reduce_in_logarithms(rates: Floats) -> Floats:
+    """Do the same on the logarithms of the rates, which is slow but cannot underflow."""
+    size = len(rates)
+    logs = np.log(rates, out=np.full_like(rates, -np.inf), where=rates > 0)
+    for k in range(size - 1, 0, -1):
+        logs[:k, k] -= logsumexp(logs[k, :k])
+        sources, targets = (np.flatnonzero(line > -np.inf) for line in (logs[:k, k], logs[k, :k]))
+        links = np.ix_(sources, targets)
+        logs[links] = np.logaddexp(logs[links], logs[sources, k][:, None] + logs[k, targets])
+    weights = np.zeros(size)
+    for k in range(1, size):
+        weights[k] = logsumexp(weights[:k] + logs[:k, k])
+    return np.exp(weights - weights.max())

@@ -2,8 +2,10 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import product
+from numbers import Integral
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,7 @@ from qbounds.markov.chains import Cost, Rule, State, costs_of, explore, generato
 from qbounds.markov.qbd import solve_qbd
 
 _CHECKED_LEVELS = 3  # the levels above Repeating.after on which the repetition is checked
+_FAR_LEVELS = [2**k for k in range(2, 21)]  # and those on which it is sampled
 _MAX_PHASES = 5000  # the blocks are dense
 
 
@@ -30,8 +33,8 @@ class Repeating:
         What is added to a state, a tuple of integers, to get its counterpart one level up.
     after
         The last irregular level. Above it, each level's states and moves are those of the
-        level below plus ``step``, and the cost is linear in the level. That is checked on three
-        levels, and taken on trust beyond them.
+        level below plus ``step``, and the cost is linear in the level. That is checked on the
+        first three levels and on a sample of others up to a million, and otherwise taken on trust.
     """
 
     level: Callable[[State], int]
@@ -40,22 +43,29 @@ class Repeating:
 
     def __post_init__(self) -> None:
         function("level", self.level)
-        if np.ndim(self.step) != 1 or np.asarray(self.step).dtype.kind not in "iu":
+        entries = self.step if isinstance(self.step, Iterable) else [None]
+        if not all(isinstance(entry, Integral) for entry in entries):
             raise ModelError(f"step must be a tuple of integers, not {self.step!r}")
         object.__setattr__(self, "step", tuple(map(int, self.step)))
         object.__setattr__(self, "after", whole("after", self.after, minimum=0))
 
-    def _next(self, state: State) -> State:
+    def _height(self, state: State) -> int:
+        level = self.level(state)
+        if not isinstance(level, Integral):
+            raise ModelError(f"level({state!r}) must be a whole number, not {level!r}")
+        return int(level) - self.after
+
+    def _next(self, state: State, levels: int = 1) -> State:
         if not isinstance(state, tuple) or len(state) != len(self.step):
             raise ModelError(f"step={self.step!r} cannot be added to the state {state!r}")
-        return tuple(entry + by for entry, by in zip(state, self.step, strict=True))
+        return tuple(entry + levels * by for entry, by in zip(state, self.step, strict=True))
 
 
 def solve_repeating(
     transitions: Rule, cost: Cost, start: State, repeating: Repeating, max_states: int
 ) -> tuple[float, int]:
     """Return the mean cost, and the number of states up to the first repeating level."""
-    if repeating.level(start) > repeating.after:
+    if repeating._height(start) > 0:
         raise ModelError(f"start={start!r} must be at a level up to after={repeating.after}")
     # Some states are reached only by way of much higher levels. The search goes higher until
     # the levels agree, for then no move can lead to a state that has not been found.
@@ -69,8 +79,10 @@ def solve_repeating(
             raise _does_not_repeat(repeating, f"{min(odd)!r} has no counterpart in the next level")
         ceiling *= 2
     boundary = np.flatnonzero(heights <= 0)
-    _check_moves_repeat(transitions, repeating, [s for below in levels[:-1] for s in below])
-    first_cost, slope = _linear_cost(cost, repeating, levels)
+    rises = [*range(1, _CHECKED_LEVELS), *_FAR_LEVELS]
+    for state, rise in product(levels[0], rises):
+        _check_moves_repeat(transitions, repeating, state, rise)
+    first_cost, slope = _linear_cost(cost, repeating, levels[0], rises)
 
     number = {state: i for i, state in enumerate(states)}
     first, second = ([number[state] for state in members] for members in levels[:2])
@@ -96,10 +108,7 @@ def _explore_up_to(
     ceiling: int, transitions: Rule, start: State, repeating: Repeating, max_states: int
 ) -> tuple[list[State], Ints, sparse.csr_array]:
     """Return the states, how far each is above the last irregular level, and the rates."""
-
-    def height(state: State) -> int:
-        return repeating.level(state) - repeating.after
-
+    height = repeating._height
     states, rates = explore(transitions, [start], max_states, lambda s, _: height(s) <= ceiling)
     heights = np.array([height(state) for state in states])
     _check_one_level_at_a_time(states, heights, rates)
@@ -133,29 +142,30 @@ def _check_one_level_at_a_time(states: list[State], heights: Ints, rates: sparse
         )
 
 
-def _check_moves_repeat(transitions: Rule, repeating: Repeating, states: list[State]) -> None:
-    for state in states:
-        difference: dict[State, float] = defaultdict(float)
-        moves = moves_from(transitions, state)
-        for target, rate in moves:
-            difference[repeating._next(target)] += rate
-        for target, rate in moves_from(transitions, repeating._next(state)):
-            difference[target] -= rate
-        if max(map(abs, difference.values()), default=0) > 1e-12 * sum(r for _, r in moves):
-            reason = f"{state!r} and {repeating._next(state)!r} have different moves"
-            raise _does_not_repeat(repeating, reason)
+def _check_moves_repeat(transitions: Rule, repeating: Repeating, state: State, rise: int) -> None:
+    difference: dict[State, float] = defaultdict(float)
+    moves, higher = moves_from(transitions, state), repeating._next(state, rise)
+    for target, rate in moves:
+        difference[repeating._next(target, rise)] += rate
+    for target, rate in moves_from(transitions, higher):
+        difference[target] -= rate
+    if max(map(abs, difference.values()), default=0) > 1e-12 * sum(rate for _, rate in moves):
+        raise _does_not_repeat(repeating, f"{state!r} and {higher!r} have different moves")
 
 
 def _linear_cost(
-    cost: Cost, repeating: Repeating, levels: list[list[State]]
+    cost: Cost, repeating: Repeating, states: list[State], rises: list[int]
 ) -> tuple[Floats, Floats]:
     """Return the cost at the first repeating level, and its rise from one level to the next."""
-    costs = np.array([costs_of(members, cost) for members in levels])
-    bend = np.abs(np.diff(costs, n=2, axis=0)).max(axis=0)
-    if bend.max() > 1e-12 * np.abs(costs).max():
-        reason = f"the cost is not linear in the level from {levels[0][int(bend.argmax())]!r} up"
-        raise _does_not_repeat(repeating, reason)
-    return costs[0], costs[1] - costs[0]
+    first = costs_of(states, cost)
+    slope = costs_of(map(repeating._next, states), cost) - first
+    for rise in rises:
+        higher = [repeating._next(state, rise) for state in states]
+        bend = np.abs(costs_of(higher, cost) - first - rise * slope)
+        if bend.max() > 1e-12 * rise * (np.abs(first) + np.abs(slope)).max():
+            reason = f"the cost is not linear in the level at {higher[int(bend.argmax())]!r}"
+            raise _does_not_repeat(repeating, reason)
+    return first, slope
 
 
 def _does_not_repeat(repeating: Repeating, reason: str) -> ModelError:

@@ -16,7 +16,7 @@ from qbounds.markov._arrays import (
     check_row_sums,
     off_diagonal,
 )
-from qbounds.markov._reduction import DENSE_STATES, reduce_sparse
+from qbounds.markov._reduction import DENSE_STATES, reduce_states
 from qbounds.markov._sojourn import Sojourn
 
 # An LU solve is accepted only if every probability has at most this relative error.
@@ -27,7 +27,7 @@ def stationary(generator: Matrix, *, allow_transient: bool = False) -> Floats:
     """Return the stationary distribution of a continuous-time chain.
 
     Every probability is non-negative, and has a relative error below about 1e-9 unless it is
-    near underflow, even when the rates span twelve orders of magnitude or more. A large chain
+    under 1e-200, even when the rates span twelve orders of magnitude or more. A large chain
     is solved by sparse LU if the residual shows that much accuracy. Any other is solved by
     state reduction, which is slower but never subtracts.
 
@@ -48,6 +48,9 @@ def stationary(generator: Matrix, *, allow_transient: bool = False) -> Floats:
     ModelError
         Naming a negative rate, a row that does not sum to zero, or two states of a reducible
         chain of which one cannot reach the other.
+    ConvergenceError
+        If a large chain is too stiff for LU and too densely linked for state reduction, or has
+        likely parts that are joined only through states whose probabilities underflow.
 
     Examples
     --------
@@ -59,7 +62,8 @@ def stationary(generator: Matrix, *, allow_transient: bool = False) -> Floats:
         raise ModelError(f"generator must be square, but has shape {matrix.shape}")
     rates = off_diagonal(matrix)
     check_rates("generator", rates)
-    check_row_sums("generator", matrix.sum(axis=1), matrix.diagonal())
+    single = getattr(generator, "dtype", None) == np.float32
+    check_row_sums("generator", matrix.sum(axis=1), matrix.diagonal() * (1e5 if single else 1))
     return stationary_of_rates(rates, allow_transient)
 
 
@@ -98,9 +102,10 @@ def closed_classes(rates: sparse.csr_array) -> list[Ints]:
 def _irreducible(rates: sparse.csr_array) -> Floats:
     if rates.shape[0] == 1:
         return np.ones(1)
+    rates = sparse.csr_array((rates.data / rates.max(), rates.indices, rates.indptr), rates.shape)
     weights = _by_lu(rates) if rates.shape[0] > DENSE_STATES else None
     if weights is None:
-        weights = reduce_sparse(rates)
+        weights = reduce_states(rates)
     return weights / weights.sum()
 
 
@@ -110,7 +115,6 @@ def _by_lu(rates: sparse.csr_array) -> Floats | None:
     Pinning a rare state ruins the conditioning, but even a ruined solve points to where the
     probability lies, so there is a second try from there.
     """
-    rates = rates / rates.max()
     negated = sparse.csc_array(sparse.diags_array(rates.sum(axis=1)) - rates)
     pinned = 0
     for _ in range(2):
@@ -121,12 +125,13 @@ def _by_lu(rates: sparse.csr_array) -> Floats | None:
         except RuntimeError:  # a pivot cancelled to exactly zero
             return None
         with np.errstate(all="ignore"):
-            times = sojourn.times(inflow)
+            # A trickle into every state finds any that hold the chain too long for LU to tell.
+            inflows = np.column_stack([inflow, np.ones(rest.size)])
+            times = sojourn.times(inflows)
             if (
-                times.min() >= 0
-                and times.sum() < np.inf
-                and sojourn.error(inflow, times) < _LU_ERROR
+                0 <= times.min() <= times.max() < np.inf
+                and sojourn.error(inflows, times) < _LU_ERROR
             ):
                 return np.insert(times[:, 0], pinned, 1.0)
-        pinned = int(rest[np.argmax(np.abs(times))])
+        pinned = int(rest[np.argmax(np.abs(times[:, 0]))])
     return None

@@ -25,7 +25,7 @@ class BoundModel:
         Its long-run mean cost. If it is unstable and its cost grows with the level, ``inf``.
     redirections
         ``(source, old target, new target)`` for each redirected move. For an infinite kept set,
-        those at the levels that were visited.
+        those up to three levels above the last irregular one.
     states
         The number of states, counted up to the first repeating level if there is one.
     transitions
@@ -104,10 +104,13 @@ def bound_model(
             raise ModelError(
                 f"redirect({source!r}, {target!r}) gave {replacement!r}, which is not a kept state"
             )
-        redirections[source, target, replacement] = None
+        if repeating is None or repeating.level(source) <= repeating.after + 3:
+            redirections[source, target, replacement] = None
         return replacement
 
     def truncated(state: State) -> list[tuple[State, float]]:
+        if not keep(state):  # only the check of the repeating levels can ask for such a state
+            raise ModelError(f"the kept set does not repeat: {state!r} is not kept")
         return [(kept_target(state, to), rate) for to, rate in moves_from(transitions, state)]
 
     if repeating is None:

@@ -105,15 +105,17 @@ def tighten(
 
         upper = solve_model(chain, Redirection.BLOCKING, cost, tolerance, progress.tick)
         bracket.offer_upper(upper.high, "blocking")
-        if bracket.gap <= rtol:
+        underflows = upper.low == 0 and upper.high < math.inf
+        if bracket.gap <= rtol or underflows:
             return False
         lower = solve_model(chain, redirection, cost, tolerance, progress.tick)
         bracket.offer_lower(lower.low, redirection.name.lower())
         if bracket.gap <= rtol:
             return False
 
-        if upper.high < math.inf and upper.low <= lower.high:
-            # The two enclosures overlap, so only a more careful solve can help.
+        overlap = upper.high < math.inf and upper.low <= lower.high
+        if overlap or lower.high - lower.low >= bracket.upper - bracket.lower:
+            # The solves' own error is what stands in the way, so more states cannot help.
             if tolerance <= finest:
                 return False
             tolerance = finest

@@ -36,6 +36,7 @@ def threshold_bounds(
     measure: Measure = "response_time",
     *,
     max_states: int = MAX_STATES,
+    progress: bool = True,
 ) -> Bounds:
     """Bound a mean by Threshold Jockeying below and Threshold Blocking above.
 
@@ -55,6 +56,8 @@ def threshold_bounds(
     max_states
         The models have ``C(K + T, T) + C(K + T - 1, T)`` states up to their first repeating
         level. If that is more than ``max_states``, `ModelError` is raised.
+    progress
+        As for `qbounds.bound`.
 
     Returns
     -------
@@ -75,14 +78,14 @@ def threshold_bounds(
             f"threshold={threshold} with {servers:,} servers needs more than "
             f"max_states={max_states:,} states; lower the threshold, or use qbounds.bound"
         )
-    chain = Chain(KeptSet.box(servers, threshold), _offered(queue))
-    bracket = Bracket(
-        lower=solve_model(chain, Redirection.JOCKEYING, waiting_time).low,
-        upper=solve_model(chain, Redirection.BLOCKING, waiting_time).high,
-        lower_method="threshold jockeying",
-        upper_method="threshold blocking",
-        states=chain.level.size,
-    )
+    with Progress("qbounds", progress) as bar:
+        chain = Chain(KeptSet.box(servers, threshold), _offered(queue))
+        bar.update(0, f"jockeying on {chain.level.size:,} states")
+        lower = solve_model(chain, Redirection.JOCKEYING, waiting_time, tick=bar.tick).low
+        bar.update(1 / 2, f"blocking on {chain.level.size:,} states")
+        upper = solve_model(chain, Redirection.BLOCKING, waiting_time, tick=bar.tick).high
+    methods = "threshold jockeying", "threshold blocking"
+    bracket = Bracket(lower, upper, *methods, states=chain.level.size)
     return _in_measure(bracket, queue, measure, rtol=math.inf)
 
 
@@ -239,10 +242,11 @@ def _in_measure(wait: Bracket, queue: ShortestQueue, measure: Measure, rtol: flo
     """Turn bounds on the mean wait into bounds on the measure, by Little's law."""
     slack = _round_off(queue)
     service = 0.0 if measure == "waiting_time" else 1.0
-    scale = _offered(queue) if measure == "jobs" else 1 / queue.service_rate
-    lower = (wait.lower * (1 - slack) + service) * scale * (1 - 4 * EPSILON)
-    upper = (wait.upper * (1 + slack) + service) * scale * (1 + 4 * EPSILON)
-    return _bounds(wait, lower, upper, measure, rtol)
+    jobs, clock = (_offered(queue), 1.0) if measure == "jobs" else (1.0, queue.service_rate)
+    lower = (wait.lower * (1 - slack) + service) * (1 - 4 * EPSILON) * jobs / clock
+    upper = (wait.upper * (1 + slack) + service) * (1 + 4 * EPSILON) * jobs / clock
+    # The change of clock may have underflowed or overflowed.
+    return _bounds(wait, math.nextafter(lower, 0), math.nextafter(upper, math.inf), measure, rtol)
 
 
 def _bounds(bracket: Bracket, lower: float, upper: float, measure: str, rtol: float) -> Bounds:

@@ -1,5 +1,6 @@
 """The shortest-queue system."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from qbounds._arguments import positive, stable_load, whole
@@ -59,7 +60,8 @@ class ShortestQueue:
         >>> ShortestQueue(servers=2, arrival_rate=1.5, service_rate=1).transitions((1, 3))
         [((2, 3), 1.5), ((0, 3), 1.0), ((1, 2), 1.0)]
         """
-        lengths = sorted(whole("a queue length in state", n, minimum=0) for n in state)
+        given = state if isinstance(state, Iterable) else ()
+        lengths = sorted(whole("a queue length in state", n, minimum=0) for n in given)
         if len(lengths) != self.servers:
             raise ModelError(f"state must list {self.servers} queue lengths, not {state!r}")
 

@@ -123,3 +123,36 @@ def test_bad_blocks_are_named(change, message):
     good = {**mm1(0.5), "boundary": [[-0.5]], "boundary_up": [[0.5]], "boundary_down": [[1]]}
     with pytest.raises(qb.ModelError, match=message):
         solve_qbd(**good | change)
+
+
+def test_a_phase_that_cannot_be_reached_gets_exactly_nothing():
+    solution = solve_qbd(
+        up=np.diag([1, 1.9]),
+        local=np.diag([-11, -3.9]),
+        down=np.diag([10, 2]),
+        boundary=[[-1]],
+        boundary_up=[[1, 0]],
+        boundary_down=[[10], [2]],
+    )
+    assert solution.level(30) == pytest.approx([0.9 * 0.1**30, 0], rel=1e-9, abs=0)  # M/M/1
+
+
+def test_a_slip_in_the_diagonal_does_not_reach_the_answer():
+    assert 1 - rate_matrix(up=[[1 - 1e-9]], local=[[-2 + 1.1e-9]], down=[[1]])[
+        0, 0
+    ] == pytest.approx(1e-9, rel=1e-5, abs=0)
+
+
+def test_stiff_phases_warn_and_then_raise():
+    def switching(rate):
+        up, down, switch = np.diag([1.5, 0.2]), np.eye(2), rate * np.array([[-1, 1], [1, -1]])
+        blocks = {"up": up, "local": switch - up - down, "down": down}
+        return solve_qbd(**blocks, boundary=switch - up, boundary_up=up, boundary_down=down)
+
+    # Fast switching averages the arrival rates, which leaves M/M/1 with load 0.85.
+    assert switching(1e7).mean_level == pytest.approx(0.85 / 0.15, rel=1e-6)
+    for rate in (1e-12, 1e12):
+        with pytest.warns(qb.AccuracyWarning, match="too far apart"):
+            switching(rate)
+    with pytest.raises(qb.ConvergenceError, match="too far apart"):
+        switching(1e-17)

@@ -54,13 +54,6 @@ def test_birth_death_chains_whose_probabilities_underflow(size, ratio):
     assert from_the_likely_end[:20] == pytest.approx(expected, rel=1e-9, abs=0)
 
 
-def test_two_wells_joined_by_a_rare_path():
-    # The chain is symmetric, so each well has half the probability; LU alone gets this wrong.
-    up = np.repeat([0.7, 1.0], 300)
-    found = stationary(generator(sparse.diags_array([up, up[::-1]], offsets=[1, -1])))
-    assert found[0] == pytest.approx(0.15) and found[-1] == pytest.approx(0.15)
-
-
 def test_transient_states_need_permission():
     leaky = [[-1, 1, 0], [0, -1, 1], [0, 3, -3]]
     with pytest.raises(qb.ModelError, match="reducible: state 1 cannot reach state 0"):
@@ -95,3 +88,28 @@ def test_the_callers_matrix_is_left_alone():
 def test_bad_generators_are_named(matrix, message):
     with pytest.raises(qb.ModelError, match=message):
         stationary(matrix, allow_transient=True)
+
+
+def two_wells(ratio, steps):
+    up = np.repeat([ratio, 1.0], steps)
+    return generator(sparse.diags_array([up, up[::-1]], offsets=[1, -1]))
+
+
+@pytest.mark.parametrize(
+    ("ratio", "steps"), [(0.7, 300), (1e-12, 27), (1e-3, 107), (1e-3, 110), (0.5, 2500)]
+)
+def test_two_wells_joined_by_a_rare_path(ratio, steps):
+    # The chain is symmetric, so each well has half the probability, even if the path underflows.
+    found = stationary(two_wells(ratio, steps))
+    assert found[[0, -1]] == pytest.approx((1 - ratio) / 2, rel=1e-9)
+
+
+def test_two_wells_in_a_chain_too_large_for_logarithms_are_refused():
+    with pytest.raises(qb.ConvergenceError, match="joined only through"):
+        stationary(two_wells(0.5, 5000))
+
+
+def test_tiny_rates_and_single_precision_are_accepted():
+    assert stationary(np.array([[-1, 1], [3, -3]]) * 1e-310) == pytest.approx([0.75, 0.25])
+    rounded = np.array([[-0.3, 0.1, 0.2], [0.1, -0.3, 0.2], [0.2, 0.2, -0.4]], dtype=np.float32)
+    assert stationary(rounded) == pytest.approx(1 / 3)

@@ -47,7 +47,10 @@ class Sojourn:
         The residual is increased by what round-off in computing it, and in the rates
         themselves, could hide.
         """
-        outflow = self._block.diagonal()[:, None] * times
-        residual = np.abs(inflow - self._block.T @ times) + 8 * EPSILON * np.abs(outflow)
+        block = self._block
+        terms = block.data * times.T[:, block.indices]
+        # Every column has its diagonal entry, so none of these sums is empty.
+        net, gross = (np.add.reduceat(t, block.indptr[:-1], axis=1).T for t in (terms, abs(terms)))
+        residual = np.abs(inflow - net) + 4 * EPSILON * gross
         matters = np.abs(times) > NEGLIGIBLE
         return float(np.abs(self.times(residual)[matters] / times[matters]).max(initial=0.0))

@@ -16,7 +16,7 @@ import numpy as np
 
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.markov._ladder import Ladder
-from qbounds.shortest_queue._kept_set import KeptSet, after_arrival, after_departure
+from qbounds.shortest_queue._kept_set import KeptSet, after_arrival, as_shape
 
 
 class Redirection(Enum):
@@ -91,6 +91,16 @@ class Chain:
     def _phase_of(self, shape: Ints, t1: Ints) -> Ints:
         return self._phase_number[self._offset[shape] + t1]
 
+    def _find_shapes(self, rows: Ints) -> Ints:
+        """Return the number of the shape in each row, or -1 if it is not kept."""
+        # As big-endian bytes, rows sort in lexicographic order.
+        known, sought = (
+            table.astype(">u4").view(f"S{4 * rows.shape[1]}")[:, 0]
+            for table in (self._entries[::-1].copy(), rows)
+        )
+        place = np.minimum(known.searchsorted(sought), known.size - 1)
+        return np.where(known[place] == sought, known.size - 1 - place, -1)
+
     def entries(self, phase: Ints) -> Ints:
         """Return the phases as rows ``(t1, t2, ..., 0)``."""
         return np.column_stack([self.t1[phase], self._entries[self._shape[phase]]])
@@ -123,11 +133,9 @@ class Chain:
         holds = np.ones(self._entries.shape, dtype=bool)
         holds[:, 1:] = self._entries[:, :-1] > self._entries[:, 1:]
         kind_shape, column = np.nonzero(holds)
-        self._outcomes = [
-            after_departure(shapes[i], j + 1)
-            for i, j in zip(kind_shape.tolist(), column.tolist(), strict=True)
-        ]
-        outcome = np.array([number.get(s, -1) for s in self._outcomes])
+        self._outcomes = self._entries[kind_shape]
+        self._outcomes[np.arange(column.size), column] += 1
+        outcome = self._find_shapes(self._outcomes)
         kind, t1 = _ranges(self._first[kind_shape], servers)
         shape, column, outcome = kind_shape[kind], column[kind], outcome[kind]
         source, depth = self._phase_of(shape, t1), column + 1
@@ -163,7 +171,9 @@ class Chain:
             target, drop = from_longest.target[source], from_longest.drop[source]
         else:
             kinds, which = np.unique(kind, return_inverse=True)
-            landings = [self.kept.after_removal(self._outcomes[k]) for k in kinds]
+            landings = [
+                self.kept.after_removal(as_shape(row)) for row in self._outcomes[kinds].tolist()
+            ]
             rows = [(t1, self._shape_number[shape], drop) for t1, shape, drop in landings]
             t1, shape, drop = np.array(rows, dtype=np.intp).reshape(-1, 3)[which].T
             target = self._phase_of(shape, t1)

@@ -15,7 +15,7 @@ from qbounds.markov._arrays import Floats, Ints
 from qbounds.markov._ladder import LadderSolution
 from qbounds.shortest_queue._chain import Chain
 from qbounds.shortest_queue._costs import Cost
-from qbounds.shortest_queue._kept_set import KeptSet, Shape
+from qbounds.shortest_queue._kept_set import KeptSet, Shape, as_shape
 
 _REACH = 16  # the most layers of depth that one round adds
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 4  # the factor by which one round multiplies the states
@@ -131,7 +131,7 @@ def _follow(chain: Chain, flow: Floats, cutoff: float, max_states: int) -> _Fron
             break
         front = _departures(front, chain, cutoff / 4)
     rows, flow = map(np.concatenate, zip(*found, strict=True))
-    return _Front(rows[:, : np.count_nonzero(rows.any(axis=0))], flow)
+    return _Front(_without_empty_columns(rows), flow)
 
 
 def _departures(front: _Front, chain: Chain, cutoff: float) -> _Front:
@@ -156,7 +156,7 @@ def _departures(front: _Front, chain: Chain, cutoff: float) -> _Front:
 
 def _merged(front: _Front, cutoff: float) -> _Front:
     """Add up the flows into each phase, and keep the sums that reach the cutoff."""
-    level, entries = front.rows[:, 0], front.rows[:, 1:]
+    level, entries = front.rows[:, 0], _without_empty_columns(front.rows)[:, 1:]
     # A flow that has emptied a queue can go no deeper, so it is kept apart from the others.
     keys = 2 * _keys(entries) + (level == np.count_nonzero(entries, axis=1))
     order = np.lexsort((-front.flow, keys))
@@ -170,7 +170,11 @@ def _first_phases(rows: Ints) -> list[tuple[int, Shape]]:
     keys = _keys(rows[:, 2:])
     order = np.lexsort((rows[:, 1], keys))
     firsts = rows[order[_group_starts(keys[order])]].tolist()
-    return [(row[1], tuple(filter(None, row[2:]))) for row in firsts]
+    return [(row[1], as_shape(row[2:])) for row in firsts]
+
+
+def _without_empty_columns(rows: Ints) -> Ints:
+    return rows[:, : np.count_nonzero(rows.any(axis=0))]
 
 
 def _keys(rows: Ints) -> Ints:

@@ -26,10 +26,9 @@ def after_arrival(shape: Shape) -> Shape:
     return (*shape[:-1], shape[-1] - 1) if shape[-1] > 1 else shape[:-1]
 
 
-def after_departure(shape: Shape, depth: int) -> Shape:
-    if depth > len(shape):
-        return (*shape, 1)
-    return (*shape[: depth - 1], shape[depth - 1] + 1, *shape[depth:])
+def as_shape(entries: Iterable[int]) -> Shape:
+    """Drop the zeros that pad a shape in an array."""
+    return tuple(filter(None, entries))
 
 
 class KeptSet:
@@ -51,7 +50,7 @@ class KeptSet:
     def with_phases(self, phases: Iterable[tuple[int, Shape]]) -> Self:
         """Return the smallest closed set that holds this one and each ``(t1, shape)``."""
         first = dict(self.first)
-        pending = list(phases)
+        pending = sorted(phases, reverse=True)  # the smallest t1 first, so a shape is set once
         while pending:
             t1, shape = pending.pop()
             if t1 < first.get(shape, self.servers):

@@ -14,10 +14,12 @@ from qbounds.markov._ladder import solve_ladder
 from qbounds.shortest_queue._chain import Chain, Redirection
 from qbounds.shortest_queue._costs import Cost
 from qbounds.shortest_queue._growth import grow, redirected_flow, starting_set
+from qbounds.shortest_queue._kept_set import KeptSet
 
 # The most that one round tries to shrink the gap by: further than this, growth guesses badly.
 _BOLDEST_SHRINK = 1e-6
 _WIDEST_GAP = 1e3  # stands in for an infinite gap
+_ROUGH_GAP = 1e-8  # below this, round-off may matter, so a gap is measured and never guessed
 
 
 class ModelMean(NamedTuple):
@@ -96,6 +98,7 @@ def tighten(
         return True
     finest = max(rtol / 20, 1e-15)
     tolerance, last_round = max(finest, 1e-4), False
+    near_round_off = offered / servers > 1 - _ROUGH_GAP
     while True:
         chain = Chain(kept, offered)
         states = chain.level.size
@@ -108,11 +111,23 @@ def tighten(
         underflows = upper.low == 0 and upper.high < math.inf
         if bracket.gap <= rtol or underflows:
             return False
+
+        # Blocking takes the redirected flow out of the spare capacity, and the gap comes to about
+        # half that share of the cost. While that is far too wide, the lower model can wait.
+        gap = _WIDEST_GAP
+        if upper.high < math.inf:
+            gap = upper.flow.sum() / (servers - offered) / 2 / (upper.high + bracket.offset)
+        # Only the lower model can show that round-off is the obstacle.
+        if not (last_round or near_round_off) and gap > max(4 * rtol, _ROUGH_GAP):
+            kept, last_round, finer = _grown(chain, upper.flow, gap, rtol, max_states)
+            if kept is not chain.kept:
+                tolerance = max(finest, finer)
+                continue
+
         lower = solve_model(chain, redirection, cost, tolerance, progress.tick)
         bracket.offer_lower(lower.low, redirection.name.lower())
         if bracket.gap <= rtol:
             return False
-
         overlap = upper.high < math.inf and upper.low <= lower.high
         if overlap or lower.high - lower.low >= bracket.upper - bracket.lower:
             # The solves' own error is what stands in the way, so more states cannot help.
@@ -124,11 +139,21 @@ def tighten(
             return True
         base = lower.low + bracket.offset
         gap = min((upper.high - lower.low) / base, _WIDEST_GAP) if base else _WIDEST_GAP
-        shrink = min(max(rtol / gap / 4, _BOLDEST_SHRINK), 1 / 4)
-        kept, last_round = grow(chain, _share(lower.flow) + _share(upper.flow), shrink, max_states)
-        if kept.count_states() == states:
+        flow = _share(lower.flow) + _share(upper.flow)
+        kept, last_round, finer = _grown(chain, flow, gap, rtol, max_states)
+        if kept is chain.kept:
             return last_round
-        tolerance = max(finest, min(gap, 1.0) * shrink / 1000)
+        tolerance = max(finest, finer)
+
+
+def _grown(
+    chain: Chain, flow: Floats, gap: float, rtol: float, max_states: int
+) -> tuple[KeptSet, bool, float]:
+    """Return the next kept set, whether it fills the budget, and how well to solve it."""
+    shrink = min(max(rtol / gap / 4, _BOLDEST_SHRINK), 1 / 4)
+    kept, full = grow(chain, flow, shrink, max_states)
+    grew = kept.count_states() > chain.level.size
+    return kept if grew else chain.kept, full, min(gap, 1.0) * shrink / 1000
 
 
 def _share(flow: Floats) -> Floats:

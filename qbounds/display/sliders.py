@@ -53,12 +53,16 @@ class Slider:
             continuous_update=False,
             style={"description_width": "initial"},
         )
-        image = ipywidgets.Image(value=self._picture, tooltip=self._alt)
-        message = ipywidgets.Label()
+
+        def tag(picture: bytes) -> str:  # the Image widget has no place for alt text
+            source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
+            return f'<img src="{source}" alt="{html.escape(self._alt)}" style="max-width: 100%">'
+
+        image, message = ipywidgets.HTML(tag(self._picture)), ipywidgets.Label()
 
         def redraw(change: dict[str, Any]) -> None:
             try:
-                image.value, message.value = self._render(change["new"], "png"), ""
+                image.value, message.value = tag(self._render(change["new"], "png")), ""
             except Exception as error:  # a callback's error would go to a log that no one reads
                 message.value = f"{type(error).__name__}: {error}"
 

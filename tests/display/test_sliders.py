@@ -35,9 +35,10 @@ def test_under_a_kernel_the_widget_redraws_and_reports_errors():
     live = example([1, 2, 0])
     assert WIDGET in live._repr_mimebundle_()
     control, message, image = live.to_widget().children
-    first = bytes(image.value)
+    first = image.value
+    assert images(first)[0]["alt"] == "A line."
     control.value = 1
-    assert bytes(image.value) != first and message.value == ""
+    assert image.value != first and message.value == ""
     control.value = 2
     assert "ZeroDivisionError" in message.value
 

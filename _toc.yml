@@ -4,6 +4,7 @@ parts:
   - caption: Chapters
     chapters:
       - file: book/foundations
+      - file: book/approximation
       - file: book/precedence
   - caption: Appendices
     chapters:

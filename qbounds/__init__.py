@@ -10,10 +10,21 @@ import importlib
 from types import ModuleType
 
 from qbounds import classical, markov, shortest_queue
+from qbounds._sweep import sweep
+from qbounds.distributions import (
+    Deterministic,
+    Distribution,
+    Empirical,
+    Erlang,
+    Exponential,
+    Hyperexponential,
+    Lognormal,
+    Uniform,
+)
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
-from qbounds.results import Bounds, SteadyState
+from qbounds.results import Bounds, Estimate, SteadyState
 from qbounds.shortest_queue import ShortestQueue
-from qbounds.solve import bound
+from qbounds.solve import bound, simulate
 
 __version__ = "0.1.0"
 
@@ -21,14 +32,25 @@ __all__ = [
     "AccuracyWarning",
     "Bounds",
     "ConvergenceError",
+    "Deterministic",
+    "Distribution",
+    "Empirical",
+    "Erlang",
+    "Estimate",
+    "Exponential",
+    "Hyperexponential",
+    "Lognormal",
     "ModelError",
     "ShortestQueue",
     "SteadyState",
+    "Uniform",
     "UnstableError",
     "bound",
     "classical",
     "markov",
     "shortest_queue",
+    "simulate",
+    "sweep",
 ]
 
 

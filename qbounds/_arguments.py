@@ -1,13 +1,15 @@
 """Checks that turn a caller's argument into a plain Python value, or name what is wrong."""
 
 import math
+import reprlib
 import sys
 from collections.abc import Sequence
 from decimal import Decimal
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qbounds.errors import ModelError, UnstableError
 
@@ -53,7 +55,21 @@ def whole(name: str, value: object, minimum: int = 1) -> int:
     number = _as_float(value)
     if not number.is_integer() or number < minimum:
         raise ModelError(f"{name} must be a whole number, {minimum} or more, not {value!r}")
-    return int(number)
+    return int(value) if isinstance(value, Integral) else int(number)
+
+
+def non_negative_array(name: str, values: Any) -> NDArray[np.float64]:
+    """Return a new one-dimensional array that has at least one entry."""
+    try:
+        given = np.asarray(values)
+        if given.ndim != 1 or not given.size or given.dtype.kind not in "iufO":
+            raise TypeError
+        array = given.astype(float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} must be a list of numbers, not {reprlib.repr(values)}") from None
+    for i in np.flatnonzero(~((array >= 0) & (array < math.inf)))[:1]:
+        non_negative(f"{name}[{i}]", float(array[i]))
+    return array
 
 
 def one_of(name: str, value: T, choices: Sequence[str]) -> T:

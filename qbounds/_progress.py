@@ -6,10 +6,24 @@ It is written here because the package may depend on nothing but NumPy and SciPy
 import os
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Self
 
 DELAY = 1.0  # seconds before the bar appears
 _CELLS = 20
+_hidden = ContextVar("hidden", default=False)
+
+
+@contextmanager
+def no_bars() -> Iterator[None]:
+    """Hide the bars that are started inside, so that they do not overwrite an outer one."""
+    token = _hidden.set(True)
+    try:
+        yield
+    finally:
+        _hidden.reset(token)
 
 
 class Progress:
@@ -18,7 +32,10 @@ class Progress:
     def __init__(self, label: str, enabled: bool = True) -> None:
         self._label = label
         self._enabled = (
-            enabled and sys.stderr is not None and os.environ.get("QBOUNDS_PROGRESS") != "0"
+            enabled
+            and not _hidden.get()
+            and sys.stderr is not None
+            and os.environ.get("QBOUNDS_PROGRESS") != "0"
         )
         self._started = time.monotonic()
         self._due = self._started + DELAY

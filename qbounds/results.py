@@ -1,7 +1,7 @@
 """What the solvers return."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Literal, get_args
 
@@ -103,6 +103,70 @@ def _rounded(value: float, digits: int, rounding: str) -> str:
         return str(value)
     rounded = Context(prec=digits, rounding=rounding).plus(Decimal(value))
     return f"{rounded:f}" if -5 <= rounded.adjusted() < 9 else f"{rounded:e}"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Estimate:
+    """A simulation estimate with a 95% confidence interval. It is not a bound.
+
+    ``value in estimate`` tests whether a value lies in the interval.
+
+    Attributes
+    ----------
+    mean
+        The estimate.
+    low
+        The lower end of the interval.
+    high
+        Its upper end.
+    measure
+        What is estimated.
+    customers
+        The number of jobs counted, after the warm-up.
+    seed
+        The seed, which repeats the run.
+    converged
+        False if the run was too short to trust, or to reach the precision asked for.
+    percentiles
+        The response time at each percentile that was asked for. These have no interval.
+
+    Examples
+    --------
+    >>> Estimate(mean=2.1312, low=2.1081, high=2.1543, measure="jobs", customers=10**6, seed=1)
+    Estimate(jobs = 2.131 ± 0.023 at 95%, 1,000,000 customers)
+    """
+
+    mean: float
+    low: float
+    high: float
+    measure: str
+    customers: int
+    seed: int
+    converged: bool = True
+    percentiles: dict[float, float] = field(default_factory=dict, hash=False)
+
+    def __contains__(self, value: float) -> bool:
+        return bool(self.low <= value <= self.high)
+
+    @property
+    def half_width(self) -> float:
+        """``high - mean``."""
+        return self.high - self.mean
+
+    def __str__(self) -> str:
+        if not self.half_width > 1e-12 * self.mean:
+            return f"{self.mean:.6g} ± 0"
+        place = math.floor(math.log10(self.half_width))
+        if -8 < place < 6:
+            decimals = max(1 - place, 0)
+            return f"{self.mean:.{decimals}f} ± {self.half_width:.{decimals}f}"
+        digits = max(math.floor(math.log10(self.mean or 1)) - place + 1, 1)
+        return f"{self.mean:.{digits}e} ± {self.half_width:.1e}"
+
+    def __repr__(self) -> str:
+        notes = [f"{self.measure} = {self} at 95%", f"{self.customers:,} customers"]
+        notes += [f"p{percent:g} = {time:.3g}" for percent, time in self.percentiles.items()]
+        return f"Estimate({', '.join(notes)}{'' if self.converged else ', too short'})"
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

@@ -1,9 +1,17 @@
 """Choose the method for a model."""
 
+import secrets
+
+import numpy as np
+from numpy.typing import ArrayLike
+
 from qbounds._arguments import instance, one_of, positive, whole
-from qbounds.results import MEASURES, Bounds, Measure
+from qbounds.errors import ModelError
+from qbounds.results import MEASURES, Bounds, Estimate, Measure
+from qbounds.shortest_queue._kernel import PoolKernel, Routing
 from qbounds.shortest_queue.bounds import MAX_STATES, mean_bounds
 from qbounds.shortest_queue.model import ShortestQueue
+from qbounds.simulation._driver import BATCHES, estimate
 
 
 def bound(
@@ -22,7 +30,7 @@ def bound(
     Parameters
     ----------
     model
-        The system.
+        The system, with exponential interarrival and service times.
     measure
         ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
     rtol
@@ -51,5 +59,83 @@ def bound(
         measure=one_of("measure", measure, MEASURES),
         rtol=positive("rtol", rtol),
         max_states=whole("max_states", max_states),
+        progress=progress,
+    )
+
+
+def simulate(
+    model: ShortestQueue,
+    measure: Measure = "response_time",
+    *,
+    customers: int | None = None,
+    seed: int | None = None,
+    rtol: float | None = None,
+    routing: Routing = "shortest_queue",
+    choices: int | None = None,
+    percentiles: ArrayLike = (),
+    warm_up: int | None = None,
+    progress: bool = True,
+) -> Estimate:
+    """Estimate a long-run mean by simulation, with a 95% confidence interval.
+
+    The interval comes from the means of 20 batches of one long run. Memory does not grow with
+    the run's length. Numba makes it many times faster, and changes none of the numbers.
+
+    Parameters
+    ----------
+    model
+        The system, with any shapes of interarrival and service time.
+    measure
+        ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
+    customers
+        The number of jobs to count; by default a million. With ``rtol`` it is the most to count,
+        by default a billion.
+    seed
+        A whole number that makes the run repeatable. By default one is drawn, and kept in the
+        result. Under one seed, every routing rule meets the same arrivals and service times.
+    rtol
+        Keep doubling the run until the interval's half-width is at most ``rtol`` times the mean.
+    routing
+        ``"shortest_queue"``, with ties broken at random; ``"bernoulli"``, a random server;
+        ``"round_robin"``; or ``"power_of_d"``, the shortest of ``choices`` different queues
+        picked at random.
+    choices
+        The d of power-of-d routing; by default 2.
+    percentiles
+        Percentiles of the response time to report, such as ``(50, 99)``. They are read from a
+        histogram with bins 0.2% wide.
+    warm_up
+        The number of jobs to discard first. By default it is chosen from the load, the number of
+        servers and the variability, and is never more than the number counted.
+    progress
+        Whether to show a progress bar on standard error when the work takes over a second.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the run is too short to trust, or to meet ``rtol``. The result has ``converged=False``.
+
+    Examples
+    --------
+    >>> queue = ShortestQueue(servers=2, arrival_rate=1, service_rate=1)
+    >>> round(simulate(queue, customers=200_000, seed=1).mean, 1)
+    1.4
+    """
+    instance("model", model, ShortestQueue)
+    if customers is None:
+        customers = 1_000_000 if rtol is None else 1_000_000_000
+    seed = secrets.randbits(63) if seed is None else whole("seed", seed, minimum=0)
+    percents = np.atleast_1d(np.asarray(percentiles, dtype=object))
+    wanted = tuple(positive("a percentile", percent) for percent in percents)
+    if wanted and max(wanted) >= 100:
+        raise ModelError(f"percentiles must be below 100, not {percentiles!r}")
+    return estimate(
+        PoolKernel(model, routing, choices, seed),
+        measure=one_of("measure", measure, MEASURES),
+        customers=whole("customers", customers, minimum=BATCHES),
+        rtol=None if rtol is None else positive("rtol", rtol),
+        warm_up=None if warm_up is None else whole("warm_up", warm_up, minimum=0),
+        percentiles=wanted,
+        seed=seed,
         progress=progress,
     )

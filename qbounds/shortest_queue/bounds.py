@@ -10,9 +10,9 @@ import warnings
 from collections import Counter
 from functools import partial
 
-from qbounds._arguments import EPSILON, instance, non_negative, one_of, positive, whole
+from qbounds._arguments import EPSILON, non_negative, one_of, positive, whole
 from qbounds._progress import Progress
-from qbounds.classical import _gim1_log_root, erlang_b, erlang_c
+from qbounds.classical import erlang_b, erlang_c
 from qbounds.errors import AccuracyWarning, ModelError
 from qbounds.markov._sojourn import NEGLIGIBLE
 from qbounds.results import MEASURES, Bounds, Measure
@@ -20,7 +20,8 @@ from qbounds.shortest_queue._chain import Chain, Redirection
 from qbounds.shortest_queue._costs import wait_exceeds, waiting_time
 from qbounds.shortest_queue._kept_set import KeptSet
 from qbounds.shortest_queue._models import Bracket, solve_model, tighten
-from qbounds.shortest_queue.model import ShortestQueue
+from qbounds.shortest_queue.alternatives import round_robin_wait
+from qbounds.shortest_queue.model import ShortestQueue, require_exponential
 
 MAX_STATES = 2_000_000
 
@@ -70,7 +71,7 @@ def threshold_bounds(
     >>> print(threshold_bounds(queue, threshold=7, measure="waiting_time"))
     [4.4744, 4.4831]
     """
-    servers = instance("queue", queue, ShortestQueue).servers
+    servers = _markovian(queue).servers
     threshold, max_states = whole("threshold", threshold), whole("max_states", max_states)
     one_of("measure", measure, MEASURES)
     if servers > 1 and _box_exceeds(servers, threshold, max_states):
@@ -118,7 +119,7 @@ def waiting_tail_bounds(
     >>> round(waiting_tail_bounds(queue, t=2.0).midpoint, 2)
     0.17
     """
-    servers, offered = instance("queue", queue, ShortestQueue).servers, _offered(queue)
+    servers, offered = _markovian(queue).servers, _offered(queue)
     services = min(non_negative("t", t) * queue.service_rate, 1e300)
     rtol, max_states = positive("rtol", rtol), whole("max_states", max_states)
 
@@ -152,7 +153,7 @@ def mean_bounds(
     queue: ShortestQueue, measure: Measure, rtol: float, max_states: int, progress: bool
 ) -> Bounds:
     """Do the work of `qbounds.bound`, on arguments that it has checked."""
-    bracket = _closed_forms(queue)
+    bracket = _closed_forms(_markovian(queue))
     bracket.offset = 0.0 if measure == "waiting_time" else 1.0
     with Progress("qbounds", progress) as bar:
         out_of_states = _tighten_wait(bracket, queue, rtol * _AIM, max_states, bar)
@@ -161,6 +162,15 @@ def mean_bounds(
     result = _in_measure(bracket, queue, measure, rtol)
     _warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=4)
     return result
+
+
+def _markovian(queue: ShortestQueue) -> ShortestQueue:
+    advice = (
+        "use qbounds.simulate for an estimate with a confidence interval, or "
+        "qbounds.shortest_queue.basic_approximation for a quick formula"
+    )
+    require_exponential(queue, "the proof of the bounds", advice)
+    return queue
 
 
 def _offered(queue: ShortestQueue) -> float:
@@ -176,11 +186,9 @@ def _closed_forms(queue: ShortestQueue) -> Bracket:
     """Bracket the mean wait between one shared queue and round robin, which is E_K/M/1."""
     servers, offered, slack = queue.servers, _offered(queue), _round_off(queue)
     shared = erlang_c(servers, offered) / (servers - offered)
-    log_root = _gim1_log_root(queue.load, lambda s: -servers * math.log1p(s / servers))
-    in_turn = math.exp(log_root) / -math.expm1(log_root)
     return Bracket(
         lower=max(shared * (1 - slack) - NEGLIGIBLE, 0.0),
-        upper=in_turn * (1 + slack) + NEGLIGIBLE,
+        upper=round_robin_wait(queue) * (1 + slack) + NEGLIGIBLE,
         lower_method="M/M/K",
         upper_method="round robin",
     )

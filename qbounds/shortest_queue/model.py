@@ -1,18 +1,21 @@
 """The shortest-queue system."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from qbounds._arguments import positive, stable_load, whole
+from qbounds._arguments import instance, one_of, positive, stable_load, whole
+from qbounds.distributions import Distribution, Exponential
 from qbounds.errors import ModelError
+from qbounds.results import MEASURES, Measure
+
+_SHAPES = ("interarrival", "service")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class ShortestQueue:
     """Identical servers, each with its own queue. A new job joins the shortest, and stays there.
 
-    Arrivals are Poisson and service times are exponential. A queue's length includes the job
-    in service.
+    A queue's length includes the job in service, and ties are broken at random.
 
     Parameters
     ----------
@@ -22,6 +25,10 @@ class ShortestQueue:
         Jobs per unit of time, over all servers.
     service_rate
         Jobs per unit of time that one busy server finishes.
+    interarrival
+        The shape of the time between arrivals. By default, arrivals are Poisson.
+    service
+        The shape of the service time. By default it is exponential.
 
     Raises
     ------
@@ -37,12 +44,20 @@ class ShortestQueue:
     servers: int
     arrival_rate: float
     service_rate: float
+    interarrival: Distribution = field(default_factory=Exponential)
+    service: Distribution = field(default_factory=Exponential)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "servers", whole("servers", self.servers))
         for name in ("arrival_rate", "service_rate"):
             object.__setattr__(self, name, positive(name, getattr(self, name)))
         stable_load(self.arrival_rate, self.service_rate, self.servers)
+        for name in _SHAPES:
+            instance(name, getattr(self, name), Distribution)  # type: ignore[type-abstract]
+
+    def __repr__(self) -> str:
+        given = (f"{name}={v!r}" for name, v in vars(self).items() if v != Exponential())
+        return f"ShortestQueue({', '.join(given)})"
 
     @property
     def load(self) -> float:
@@ -60,6 +75,7 @@ class ShortestQueue:
         >>> ShortestQueue(servers=2, arrival_rate=1.5, service_rate=1).transitions((1, 3))
         [((2, 3), 1.5), ((0, 3), 1.0), ((1, 2), 1.0)]
         """
+        require_exponential(self, "a Markov chain on the queue lengths", "use qbounds.simulate")
         given = state if isinstance(state, Iterable) else ()
         lengths = sorted(whole("a queue length in state", n, minimum=0) for n in given)
         if len(lengths) != self.servers:
@@ -71,3 +87,21 @@ class ShortestQueue:
         arrival = (changed(0, +1), self.arrival_rate)
         departures = [(changed(i, -1), self.service_rate) for i, n in enumerate(lengths) if n]
         return [arrival, *departures]
+
+
+def require_exponential(queue: ShortestQueue, method: str, advice: str) -> None:
+    instance("queue", queue, ShortestQueue)
+    for name in _SHAPES:
+        shape = getattr(queue, name)
+        if not shape.is_exponential:
+            raise ModelError(
+                f"{method} needs exponential (memoryless) interarrival and service times, "
+                f"but {name}={shape!r}; {advice}"
+            )
+
+
+def from_wait(queue: ShortestQueue, wait: float, measure: Measure) -> float:
+    """Turn a mean wait, in mean service times, into the measure, by Little's law."""
+    if one_of("measure", measure, MEASURES) == "jobs":
+        return (wait + 1) * (queue.arrival_rate / queue.service_rate)
+    return (wait if measure == "waiting_time" else wait + 1) / queue.service_rate

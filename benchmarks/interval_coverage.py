@@ -1,0 +1,43 @@
+"""Count how often the simulator's 95% interval holds a known answer.
+
+Each system is run under 400 seeds, at about the shortest length that draws no warning.
+"""
+
+import warnings
+from typing import Any
+
+import qbounds as qb
+
+RUNS = 400
+
+
+def row(name: str, queue: qb.ShortestQueue, truth: float, customers: int, **options: Any) -> None:
+    runs = [
+        qb.simulate(queue, customers=customers, seed=seed, progress=False, **options)
+        for seed in range(RUNS)
+    ]
+    covered, warned = sum(truth in run for run in runs), sum(not run.converged for run in runs)
+    cells = f"{queue.load:g} | {customers:,} | {covered / RUNS:.1%} | {warned / RUNS:.1%}"
+    print(f"| {name} | {cells} |", flush=True)
+
+
+def system(servers: int, load: float, **shapes: qb.Distribution) -> qb.ShortestQueue:
+    return qb.ShortestQueue(servers=servers, arrival_rate=servers * load, service_rate=1, **shapes)
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", qb.AccuracyWarning)
+    print("| system | load | customers | covered | warned |\n| --- | ---: | ---: | ---: | ---: |")
+    row("M/M/1", system(1, 0.5), 2.0, 10_000)
+    row("M/M/1", system(1, 0.95), 20.0, 310_000)
+    eight = system(8, 0.95)
+    row("8 shortest queues", eight, qb.bound(eight).midpoint, 310_000)
+    variable = system(1, 0.8, service=qb.Hyperexponential(scv=4))
+    row("M/G/1, scv 4", variable, qb.shortest_queue.bernoulli_splitting(variable), 42_000)
+    four = system(4, 0.8)
+    truth = qb.shortest_queue.round_robin(four)
+    row("round robin on 4", four, truth, 66_000, routing="round_robin")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,128 @@
+"""The simulation kernel for a pool of identical servers, under four routing rules."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+from qbounds._arguments import one_of, whole
+from qbounds.errors import ModelError
+from qbounds.markov._arrays import Floats
+from qbounds.shortest_queue._loops import index, route_blindly, route_by_length
+from qbounds.shortest_queue.model import ShortestQueue
+from qbounds.simulation._compile import compiled
+
+Routing = Literal["shortest_queue", "bernoulli", "round_robin", "power_of_d"]
+
+_CHUNK = 8192  # jobs drawn at a time: enough to hide NumPy's overhead, and few enough for the cache
+_MAX_SERVERS = 10_000_000
+_MAX_DRAWS = 4_000_000  # routing draws held at a time
+
+
+class PoolKernel:
+    """Time is in mean service times, and restarts from zero with each chunk to keep its digits.
+
+    Arrivals, services and routing have a random stream each, so that under one seed every
+    routing rule meets the same jobs.
+    """
+
+    def __init__(
+        self, queue: ShortestQueue, routing: Routing, choices: int | None, seed: int
+    ) -> None:
+        servers = queue.servers
+        if servers > _MAX_SERVERS:
+            raise ModelError(
+                f"servers={servers:,} is more than the {_MAX_SERVERS:,} that can be simulated"
+            )
+        self._queue, self._routing = queue, one_of("routing", routing, get_args(Routing))
+        self._choices = _checked_choices(choices, routing, servers)
+        self._arrivals, self._services, self._draws = np.random.Generator(
+            np.random.SFC64(seed)
+        ).spawn(3)
+        self._free, self._order = np.zeros(servers), np.arange(servers, dtype=index)
+        self._leaves, self._server_of = np.empty(0), np.empty(0, dtype=index)
+        self._next_in_turn = 0
+
+        self.arrival_rate, self.typical_response = queue.arrival_rate, 1 / queue.service_rate
+        # In heavy traffic a queue relaxes over (variability) / (1 - load)**2 of its own jobs.
+        # Routing that looks at lengths makes the pool act as one queue; blind routing does not.
+        blind = routing in ("bernoulli", "round_robin") or (
+            self._choices == 1 and routing == "power_of_d"
+        )
+        variability = (
+            queue.interarrival.scv + queue.service.scv + (routing != "round_robin") * blind
+        )
+        relaxation = variability * queue.load / (1 - queue.load) ** 2
+        turnover = servers * (1 + queue.service.scv) / 2
+        if routing == "power_of_d" and not blind:
+            turnover /= 1 - queue.load
+        self.memory = relaxation * (servers if blind else 1) + turnover
+
+    def advance(self) -> tuple[Floats, Floats]:
+        queue = self._queue
+        count = max(_CHUNK, queue.servers)
+        gaps = queue.interarrival.sample(self._arrivals, count)
+        times = np.cumsum(gaps, dtype=float)
+        times *= queue.service_rate / queue.arrival_rate
+        services = np.ascontiguousarray(queue.service.sample(self._services, count), dtype=float)
+        # The loops index by these times without checking, and a user's shape can return anything.
+        for name, drawn in [("interarrival", gaps), ("service", services)]:
+            if np.shape(drawn) != (count,) or not 0 <= np.min(drawn) <= np.max(drawn) < np.inf:
+                raise ModelError(
+                    f"{name}={getattr(queue, name)!r} must draw the number of times asked for, "
+                    "all finite and not negative"
+                )
+        waits = np.empty(count)
+        if self._routing == "bernoulli":
+            chosen = self._draws.integers(queue.servers, size=count, dtype=np.intp)
+            compiled(route_blindly)(times, services, chosen, self._free, waits)
+        elif self._routing == "round_robin":
+            chosen = (self._next_in_turn + np.arange(count)) % queue.servers
+            self._next_in_turn = int(chosen[-1]) + 1
+            compiled(route_blindly)(times, services, chosen, self._free, waits)
+        else:
+            step = max(_MAX_DRAWS // self._choices, 1)
+            for part in (slice(first, first + step) for first in range(0, count, step)):
+                self._route_by_length(times[part], services[part], waits[part])
+        self._free -= times[-1]
+        self._leaves -= times[-1]
+        responses, mean_service = waits + services, 1 / queue.service_rate
+        waits *= mean_service
+        responses *= mean_service
+        return waits, responses
+
+    def _route_by_length(self, times: Floats, services: Floats, waits: Floats) -> None:
+        sampled = self._routing == "power_of_d"
+        lengths = np.bincount(self._server_of, minlength=self._queue.servers).astype(index)
+        if not sampled:
+            self._order = np.argsort(lengths, kind="stable").astype(index)
+        draws = self._draws.random((times.size, self._choices))
+        size = self._leaves.size + times.size
+        leaves, server_of = np.empty(size), np.empty(size, dtype=index)
+        leaves[: self._leaves.size], server_of[: self._leaves.size] = self._leaves, self._server_of
+        compiled(route_by_length)(
+            times,
+            services,
+            draws,
+            sampled,
+            self._free,
+            lengths,
+            self._order,
+            leaves,
+            server_of,
+            waits,
+        )
+        staying = np.flatnonzero(leaves > times[-1])
+        self._leaves, self._server_of = leaves[staying], server_of[staying]
+
+
+def _checked_choices(choices: int | None, routing: Routing, servers: int) -> int:
+    """Return the number of random draws that routing a job takes."""
+    if routing != "power_of_d":
+        if choices is not None:
+            raise ModelError(f"choices={choices!r} needs routing='power_of_d', not {routing!r}")
+        return 1
+    if choices is None:
+        return min(2, servers)
+    if whole("choices", choices) > servers:
+        raise ModelError(f"choices must be at most servers={servers}, not {choices!r}")
+    return int(choices)

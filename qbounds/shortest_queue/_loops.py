@@ -1,0 +1,109 @@
+"""The inner loops of the simulation. Numba compiles them if it is there."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qbounds.markov._arrays import Floats, Ints
+
+# Numba tests every signed index for being negative, which costs a third of the time here.
+index = np.uint32
+Indices = NDArray[np.uint32]
+
+
+def route_blindly(
+    times: Floats, services: Floats, chosen: Ints, free: Floats, waits: Floats
+) -> None:
+    """Serve jobs whose servers are already chosen. ``free`` is when each server runs dry."""
+    for job in range(times.size):
+        start = max(times[job], free[chosen[job]])
+        waits[job] = start - times[job]
+        free[chosen[job]] = start + services[job]
+
+
+def route_by_length(
+    times: Floats,
+    services: Floats,
+    draws: Floats,
+    sampled: bool,
+    free: Floats,
+    lengths: Indices,
+    order: Indices,
+    leaves: Floats,
+    server_of: Indices,
+    waits: Floats,
+) -> None:
+    """Send each job to a shortest queue: of them all, or of a sample of ``draws.shape[1]``.
+
+    A job costs the same however many servers there are, because there is no event list. A job's
+    departure time is known when it arrives, and matters only to later arrivals. So it is filed
+    under the first arrival that comes after it, which a grid over time finds in a step or two.
+
+    ``leaves`` and ``server_of`` start with the jobs left over from before, and then have room
+    for the new ones. Unless queues are sampled, ``order`` lists the servers by queue length.
+    """
+    count, last, left_over = times.size, times[-1], leaves.size - times.size
+    # The arrivals before each cell of the grid.
+    cells_per_time = 2 * count / last if last > 0 else 0.0
+    earlier = np.zeros(2 * count + 2, index)
+    for i in range(count):
+        earlier[index(times[i] * cells_per_time) + 1] = i + 1
+    seen = index(0)
+    for cell in range(earlier.size):
+        seen = earlier[cell] = max(seen, earlier[cell])
+    # The files are linked lists of slots, which end in `none`.
+    none = index(leaves.size)
+    filed, following = np.full(count + 1, none, index), np.empty(leaves.size, index)
+    # The inverse of `order`, and the number of queues shorter than each length.
+    place = np.empty_like(order)
+    shorter = np.full(int(lengths.max()) + count + 2, order.size, index)
+    for i in range(order.size - 1, -1, -1):
+        place[order[i]], shorter[lengths[order[i]]] = i, i
+    for n in range(int(lengths.max()) - 1, -1, -1):
+        shorter[n] = min(shorter[n], shorter[n + 1])
+
+    for slot in range(leaves.size):
+        due = index(0)
+        if slot >= left_over:
+            job = index(slot - left_over)
+            gone = filed[job]
+            while gone != none:
+                server = server_of[gone]
+                length = lengths[server]
+                lengths[server] = length - 1
+                if not sampled:  # swap it to the front of its old length's group
+                    front, here = shorter[length], place[server]
+                    other = order[front]
+                    order[here], place[other] = other, here
+                    order[front], place[server] = server, front
+                    shorter[length] = front + 1
+                gone = following[gone]
+
+            server = order[0]
+            if sampled:  # the sample comes in random order, so its first minimum is a fair one
+                for pick in range(draws.shape[1]):
+                    here = index(pick + int(draws[job, pick] * (order.size - pick)))
+                    other = order[here]
+                    order[here], order[pick] = order[pick], other
+                    if pick == 0 or lengths[other] < lengths[server]:
+                        server = other
+            else:  # swap one of the shortest to the back of their group
+                longer = index(lengths[server] + 1)
+                here, back = index(draws[job, 0] * shorter[longer]), index(shorter[longer] - 1)
+                server, other = order[here], order[back]
+                order[here], place[other] = other, here
+                order[back], place[server] = server, back
+                shorter[longer] = back
+            lengths[server] += 1
+            start = max(times[job], free[server])
+            waits[job] = start - times[job]
+            free[server] = leaves[index(slot)] = start + services[job]
+            server_of[index(slot)], due = server, index(job + 1)
+
+        leaving = leaves[index(slot)]
+        if leaving <= last:
+            after = earlier[index(leaving * cells_per_time)]
+            after = index(after + (times[after] < leaving))  # the usual step, with no branch
+            while times[after] < leaving:
+                after = index(after + 1)
+            due = max(due, after)
+            following[index(slot)], filed[due] = filed[due], slot

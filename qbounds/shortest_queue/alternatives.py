@@ -1,0 +1,85 @@
+"""Other ways to use the same servers, from section 5 of Nelson and Philips (1993)."""
+
+import math
+
+from scipy.special import digamma
+
+from qbounds._arguments import instance, positive, stable_load, whole
+from qbounds.classical import _gim1_log_root, mg1
+from qbounds.errors import ModelError
+from qbounds.results import Measure
+from qbounds.shortest_queue.model import ShortestQueue, from_wait, require_exponential
+
+
+def bernoulli_splitting(queue: ShortestQueue, measure: Measure = "response_time") -> float:
+    """Return the exact mean if each job went to a server chosen at random.
+
+    Arrivals must be Poisson. Each server is then an M/G/1 queue, which for exponential service
+    is eq. 22.
+
+    Examples
+    --------
+    >>> bernoulli_splitting(ShortestQueue(servers=4, arrival_rate=3, service_rate=1))
+    4.0
+    """
+    if not instance("queue", queue, ShortestQueue).interarrival.is_exponential:
+        raise ModelError(
+            f"the formula for Bernoulli splitting needs Poisson arrivals, not interarrival="
+            f"{queue.interarrival!r}; use qbounds.simulate with routing='bernoulli'"
+        )
+    one = mg1(arrival_rate=queue.load, service_rate=1, scv=queue.service.scv)
+    return from_wait(queue, one.waiting_time, measure)
+
+
+def round_robin(queue: ShortestQueue, measure: Measure = "response_time") -> float:
+    """Return the exact mean if the servers got jobs in turn, for exponential times.
+
+    Each server is an E_K/M/1 queue. This is eqs. 23 and 24, with the total arrival rate where
+    eq. 24 has K times it.
+
+    Examples
+    --------
+    >>> round(round_robin(ShortestQueue(servers=2, arrival_rate=1.8, service_rate=1)), 4)
+    7.5883
+    """
+    advice = "use qbounds.simulate with routing='round_robin'"
+    require_exponential(queue, "the formula for round robin", advice)
+    return from_wait(queue, round_robin_wait(queue), measure)
+
+
+def round_robin_wait(queue: ShortestQueue) -> float:
+    """Return the mean wait under round robin, in mean service times."""
+    servers = queue.servers
+    log_root = _gim1_log_root(queue.load, lambda s: -servers * math.log1p(s / servers))
+    return math.exp(log_root) / -math.expm1(log_root)
+
+
+def fork_join_approximation(*, servers: int, arrival_rate: float, service_rate: float) -> float:
+    """Approximate the mean response time when each job has one task on every server.
+
+    Jobs arrive in a Poisson stream, tasks are exponential, and a job is done when its last task
+    is. This is eq. 25, due to Nelson and Tantawi. The result is exact for one or two servers.
+
+    Parameters
+    ----------
+    servers
+        The number of servers, and of tasks in a job.
+    arrival_rate
+        Jobs per unit of time.
+    service_rate
+        Tasks per unit of time that one busy server finishes. It must exceed ``arrival_rate``.
+
+    Examples
+    --------
+    >>> fork_join_approximation(servers=2, arrival_rate=0.5, service_rate=1)
+    2.875
+    """
+    servers = whole("servers", servers)
+    arrival_rate = positive("arrival_rate", arrival_rate)
+    service_rate = positive("service_rate", service_rate)
+    load = stable_load(arrival_rate, service_rate)
+    single = 1 / (service_rate - arrival_rate)
+    if servers == 1:
+        return single
+    harmonic_ratio = float((digamma(servers + 1.0) - digamma(1)) / (digamma(3) - digamma(1)))
+    return (harmonic_ratio + 4 / 11 * (1 - harmonic_ratio) * load) * (12 - load) / 8 * single

@@ -1,6 +1,6 @@
 """Count how often the simulator's 95% interval holds a known answer.
 
-Each system is run under 400 seeds, at about the shortest length that draws no warning.
+Each system is run under 400 seeds, at about the shortest length that the simulator accepts.
 """
 
 import warnings
@@ -29,14 +29,21 @@ def main() -> None:
     warnings.simplefilter("ignore", qb.AccuracyWarning)
     print("| system | load | customers | covered | warned |\n| --- | ---: | ---: | ---: | ---: |")
     row("M/M/1", system(1, 0.5), 2.0, 10_000)
-    row("M/M/1", system(1, 0.95), 20.0, 310_000)
+    row("M/M/1", system(1, 0.95), 20.0, 320_000)
     eight = system(8, 0.95)
-    row("8 shortest queues", eight, qb.bound(eight).midpoint, 310_000)
+    row("8 shortest queues", eight, qb.bound(eight).midpoint, 320_000)
     variable = system(1, 0.8, service=qb.Hyperexponential(scv=4))
-    row("M/G/1, scv 4", variable, qb.shortest_queue.bernoulli_splitting(variable), 42_000)
+    row(
+        "M/G/1, hyperexponential, scv 4",
+        variable,
+        qb.shortest_queue.bernoulli_splitting(variable),
+        65_000,
+    )
+    heavy = system(1, 0.5, service=qb.Lognormal(scv=4))
+    row("M/G/1, lognormal, scv 4", heavy, qb.shortest_queue.bernoulli_splitting(heavy), 260_000)
     four = system(4, 0.8)
     truth = qb.shortest_queue.round_robin(four)
-    row("round robin on 4", four, truth, 66_000, routing="round_robin")
+    row("round robin on 4", four, truth, 70_000, routing="round_robin")
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def whole(name: str, value: object, minimum: int = 1) -> int:
 def non_negative_array(name: str, values: Any) -> NDArray[np.float64]:
     """Return a new one-dimensional array that has at least one entry."""
     try:
-        given = np.asarray(values)
+        given = np.asarray(values.compressed() if np.ma.isMaskedArray(values) else values)
         if given.ndim != 1 or not given.size or given.dtype.kind not in "iufO":
             raise TypeError
         array = given.astype(float)

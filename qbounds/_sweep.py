@@ -72,8 +72,10 @@ def sweep(
     _arguments.function("function", function)
     if not isinstance(models, Iterable):
         raise ModelError(f"models must be a collection of models, not {models!r}")
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ModelError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise ModelError(
+            f"executor must be an instance of concurrent.futures.Executor, not {executor!r}"
+        )
     grid = dict(models.items() if isinstance(models, Mapping) else enumerate(models))
     finished: dict[Any, Any] = {}
     pending: dict[Future[Any], Any] = {}

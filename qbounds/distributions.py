@@ -15,7 +15,10 @@ Times = NDArray[np.float64]
 
 
 class Distribution(ABC):
-    """The shape of a random time with mean 1. Subclass it to add a shape of your own.
+    """The shape of a random time with mean 1.
+
+    For a shape of your own, subclass it, set ``scv``
+    and write `sample`.
 
     Attributes
     ----------
@@ -33,6 +36,14 @@ class Distribution(ABC):
     def is_exponential(self) -> bool:
         """Whether this is the exponential shape, under any name."""
         return False
+
+    @property
+    def _tail_weight(self) -> float:
+        """``E[X**4] / E[X**2]**2``: about how many draws it takes to meet those that set the scv.
+
+        This guess suits a tail no heavier than an exponential's.
+        """
+        return 3 * (1 + self.scv)
 
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():
@@ -167,6 +178,11 @@ class Hyperexponential(Distribution):
         return rng.standard_exponential(size) / np.array(self.rates)[phase]
 
     @property
+    def _tail_weight(self) -> float:
+        means = min(self.rates) / np.array(self.rates)
+        return float(6 * (self.probabilities @ means**4) / (self.probabilities @ means**2) ** 2)
+
+    @property
     def is_exponential(self) -> bool:
         return len({r for p, r in zip(self.probabilities, self.rates, strict=True) if p}) == 1
 
@@ -183,6 +199,10 @@ class Lognormal(Distribution):
     def sample(self, rng: np.random.Generator, size: int) -> Times:
         variance = math.log1p(self.scv)
         return rng.lognormal(-variance / 2, math.sqrt(variance), size)
+
+    @property
+    def _tail_weight(self) -> float:
+        return min(1 + self.scv, 1e9) ** 4
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -220,3 +240,7 @@ class Empirical(Distribution):
 
     def sample(self, rng: np.random.Generator, size: int) -> Times:
         return rng.choice(np.frombuffer(self._scaled), size)
+
+    @property
+    def _tail_weight(self) -> float:
+        return float(np.mean(np.frombuffer(self._scaled) ** 4)) / (1 + self.scv) ** 2

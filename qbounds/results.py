@@ -165,7 +165,9 @@ class Estimate:
 
     def __repr__(self) -> str:
         notes = [f"{self.measure} = {self} at 95%", f"{self.customers:,} customers"]
-        notes += [f"p{percent:g} = {time:.3g}" for percent, time in self.percentiles.items()]
+        notes += [
+            f"response p{percent:g} = {time:.3g}" for percent, time in self.percentiles.items()
+        ]
         return f"Estimate({', '.join(notes)}{'' if self.converged else ', too short'})"
 
 

@@ -102,8 +102,8 @@ def simulate(
     choices
         The d of power-of-d routing; by default 2.
     percentiles
-        Percentiles of the response time to report, such as ``(50, 99)``. They are read from a
-        histogram with bins 0.2% wide.
+        Percentiles of the response time to report, such as ``(50, 99)``. They are estimates too,
+        and noisier than the mean, but have no interval; ``rtol`` does not cover them.
     warm_up
         The number of jobs to discard first. By default it is chosen from the load, the number of
         servers and the variability, and is never more than the number counted.

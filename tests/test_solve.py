@@ -5,14 +5,9 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
+from systems import queue
 
 import qbounds as qb
-
-
-def queue(servers, load, clock=1.0):
-    return qb.ShortestQueue(
-        servers=servers, arrival_rate=servers * load * clock, service_rate=clock
-    )
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from qbounds._arguments import one_of, whole
+from qbounds.distributions import Distribution
 from qbounds.errors import ModelError
 from qbounds.markov._arrays import Floats
 from qbounds.shortest_queue._loops import index, route_blindly, route_by_length
@@ -14,6 +15,7 @@ from qbounds.simulation._compile import compiled
 Routing = Literal["shortest_queue", "bernoulli", "round_robin", "power_of_d"]
 
 _CHUNK = 8192  # jobs drawn at a time: enough to hide NumPy's overhead, and few enough for the cache
+_LIGHTEST_LOAD = 1e-100  # below this the arrival times could overflow
 _MAX_SERVERS = 10_000_000
 _MAX_DRAWS = 4_000_000  # routing draws held at a time
 
@@ -33,6 +35,8 @@ class PoolKernel:
             raise ModelError(
                 f"servers={servers:,} is more than the {_MAX_SERVERS:,} that can be simulated"
             )
+        if queue.load < _LIGHTEST_LOAD:
+            raise ModelError(f"the load {queue.load:g} is too light to simulate")
         self._queue, self._routing = queue, one_of("routing", routing, get_args(Routing))
         self._choices = _checked_choices(choices, routing, servers)
         self._arrivals, self._services, self._draws = np.random.Generator(
@@ -55,22 +59,17 @@ class PoolKernel:
         turnover = servers * (1 + queue.service.scv) / 2
         if routing == "power_of_d" and not blind:
             turnover /= 1 - queue.load
-        self.memory = relaxation * (servers if blind else 1) + turnover
+        # A run must also meet the rare long services many times, or its spread will not show them.
+        self.memory = min(
+            relaxation * (servers if blind else 1) + turnover + queue.service._tail_weight, 1e15
+        )
 
     def advance(self) -> tuple[Floats, Floats]:
         queue = self._queue
         count = max(_CHUNK, queue.servers)
-        gaps = queue.interarrival.sample(self._arrivals, count)
-        times = np.cumsum(gaps, dtype=float)
+        times = np.cumsum(self._draw("interarrival", self._arrivals, count))
         times *= queue.service_rate / queue.arrival_rate
-        services = np.ascontiguousarray(queue.service.sample(self._services, count), dtype=float)
-        # The loops index by these times without checking, and a user's shape can return anything.
-        for name, drawn in [("interarrival", gaps), ("service", services)]:
-            if np.shape(drawn) != (count,) or not 0 <= np.min(drawn) <= np.max(drawn) < np.inf:
-                raise ModelError(
-                    f"{name}={getattr(queue, name)!r} must draw the number of times asked for, "
-                    "all finite and not negative"
-                )
+        services = self._draw("service", self._services, count)
         waits = np.empty(count)
         if self._routing == "bernoulli":
             chosen = self._draws.integers(queue.servers, size=count, dtype=np.intp)
@@ -89,6 +88,24 @@ class PoolKernel:
         waits *= mean_service
         responses *= mean_service
         return waits, responses
+
+    def _draw(self, name: str, rng: np.random.Generator, count: int) -> Floats:
+        """Sample a shape. The loops index by these times, so a user's own shape is checked."""
+        shape = getattr(self._queue, name)
+        drawn = np.ascontiguousarray(shape.sample(rng, count), dtype=float)
+        if type(shape).__module__ == Distribution.__module__:
+            return drawn
+        if drawn.shape != (count,) or not 0 <= drawn.min() <= drawn.max() < 1e100:
+            raise ModelError(
+                f"{name}={shape!r} must draw as many times as asked, finite and not negative"
+            )
+        # One huge draw can honestly lift the mean, so draws are capped for the test from above.
+        margin = 1e-6 + 10 * np.sqrt(shape.scv / count)
+        if drawn.mean() < 1 - margin or np.minimum(drawn, 10).mean() > 1 + margin:
+            raise ModelError(
+                f"{name}={shape!r} must draw times with mean 1, not {drawn.mean():.3g}"
+            )
+        return drawn
 
     def _route_by_length(self, times: Floats, services: Floats, waits: Floats) -> None:
         sampled = self._routing == "power_of_d"

@@ -43,7 +43,7 @@ def route_by_length(
     """
     count, last, left_over = times.size, times[-1], leaves.size - times.size
     # The arrivals before each cell of the grid.
-    cells_per_time = 2 * count / last if last > 0 else 0.0
+    cells_per_time = 2 * count / last if last > 1e-200 else 0.0
     earlier = np.zeros(2 * count + 2, index)
     for i in range(count):
         earlier[index(times[i] * cells_per_time) + 1] = i + 1

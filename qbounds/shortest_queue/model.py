@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from qbounds._arguments import instance, one_of, positive, stable_load, whole
+from qbounds._arguments import instance, non_negative, one_of, positive, stable_load, whole
 from qbounds.distributions import Distribution, Exponential
 from qbounds.errors import ModelError
 from qbounds.results import MEASURES, Measure
@@ -53,7 +53,8 @@ class ShortestQueue:
             object.__setattr__(self, name, positive(name, getattr(self, name)))
         stable_load(self.arrival_rate, self.service_rate, self.servers)
         for name in _SHAPES:
-            instance(name, getattr(self, name), Distribution)  # type: ignore[type-abstract]
+            shape = instance(name, getattr(self, name), Distribution)  # type: ignore[type-abstract]
+            non_negative(f"{name}.scv", getattr(shape, "scv", None))
 
     def __repr__(self) -> str:
         given = (f"{name}={v!r}" for name, v in vars(self).items() if v != Exponential())

@@ -27,7 +27,8 @@ _CELLS = 8 * BATCHES
 _WARM_UP_MEMORIES = 20
 _RUN_MEMORIES = 400  # a shorter run is not trusted; the coverage benchmark supports the figure
 _FIRST_STAGE = 100_000
-_TAIL_JOBS = 100  # a percentile needs this many jobs beyond it
+_TAIL_MEMORIES = 10  # slow jobs come in clumps, so a percentile needs this many memories beyond it
+_IDLE_RUN = 10_000_000  # if no job has waited by then, a longer run is not tried
 
 
 class Kernel(Protocol):
@@ -38,7 +39,7 @@ class Kernel(Protocol):
     arrival_rate
         For Little's law.
     memory
-        Roughly how many jobs pass while the system forgets its state.
+        Roughly how many jobs pass while the system forgets its state and meets its rare events.
     typical_response
         Any time within a factor of a million of most response times.
     """
@@ -114,14 +115,14 @@ def estimate(
         run = cells(_CELLS if length >= _CELLS else BATCHES, length)
         while True:
             mean, half_width = _interval(run)
-            doubt = _doubt(run, mean, half_width, enough, percentiles)
+            doubt = _doubt(run, mean, half_width, kernel.memory, percentiles)
             if rtol is not None and half_width > rtol * mean:
                 doubt = (
                     doubt or f"the half-width is {half_width / mean:.1e} of the mean, not {rtol:g}"
                 )
                 expected = min(length * (half_width / mean / rtol) ** 2, customers)
                 jobs.goal = warm_up + int(expected)
-            if not doubt or 2 * length > customers:
+            if not doubt or 2 * length > customers or (mean == 0 and length >= _IDLE_RUN):
                 break
             jobs.goal = max(jobs.goal, warm_up + 2 * length)
             run = np.concatenate([run[::2] + run[1::2], cells(_CELLS // 2, length)])
@@ -158,12 +159,13 @@ def _interval(cells: Floats) -> tuple[float, float]:
 
 
 def _doubt(
-    cells: Floats, mean: float, half_width: float, enough: int, percentiles: tuple[float, ...]
+    cells: Floats, mean: float, half_width: float, memory: float, percentiles: tuple[float, ...]
 ) -> str:
     """Return the reason not to trust a run, or an empty string."""
     sums, sizes = cells.T
-    if sizes.sum() < enough:
-        return f"this system forgets its state so slowly that it needs about {enough:,}"
+    if sizes.sum() < _RUN_MEMORIES * memory:
+        enough = float(f"{_RUN_MEMORIES * memory:.2g}")
+        return f"with this load and variability, the system needs about {enough:,.0f}"
     if mean == 0:
         return "no job waited, so there is no sign of how rare that is"
     if half_width > mean / 3:
@@ -172,6 +174,6 @@ def _doubt(
     if half_width > 1e-9 * mean and swings[1:] @ swings[:-1] > swings @ swings / 2:
         return "successive parts of the run are still strongly correlated"
     for percent in percentiles:
-        if sizes.sum() * min(percent, 100 - percent) / 100 < _TAIL_JOBS:
-            return f"fewer than {_TAIL_JOBS} jobs lie beyond percentile {percent:g}"
+        if sizes.sum() * min(percent, 100 - percent) / 100 < _TAIL_MEMORIES * memory:
+            return f"too few jobs lie beyond percentile {percent:g}"
     return ""

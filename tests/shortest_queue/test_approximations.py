@@ -3,6 +3,7 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
+from systems import queue
 
 import qbounds as qb
 from qbounds.shortest_queue import (
@@ -12,11 +13,6 @@ from qbounds.shortest_queue import (
     improved_approximation,
     round_robin,
 )
-
-
-def queue(servers, load, clock=1.0, **shapes):
-    rate = servers * load * clock
-    return qb.ShortestQueue(servers=servers, arrival_rate=rate, service_rate=clock, **shapes)
 
 
 @given(r=st.floats(1e-6, 0.999))

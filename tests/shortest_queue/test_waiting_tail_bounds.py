@@ -5,15 +5,10 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
+from systems import queue
 
 import qbounds as qb
 from qbounds.shortest_queue import waiting_tail_bounds
-
-
-def queue(servers, load, clock=1.0):
-    return qb.ShortestQueue(
-        servers=servers, arrival_rate=servers * load * clock, service_rate=clock
-    )
 
 
 @given(

@@ -4,17 +4,13 @@ import tracemalloc
 import numpy as np
 import pytest
 import reference
+from systems import queue
 
 import qbounds as qb
 from qbounds.shortest_queue import _kernel
 
 ROUTINGS = ["shortest_queue", "bernoulli", "round_robin", "power_of_d"]
 SHORT_RUNS = pytest.mark.filterwarnings("ignore::qbounds.AccuracyWarning")
-
-
-def queue(servers, load, clock=1.0, **shapes):
-    rate = servers * load * clock
-    return qb.ShortestQueue(servers=servers, arrival_rate=rate, service_rate=clock, **shapes)
 
 
 def assert_agrees(estimate, truth):
@@ -132,7 +128,10 @@ def test_a_run_grows_until_it_is_precise_enough():
 @pytest.mark.parametrize(
     ("system", "options", "reason"),
     [
-        (queue(1, 0.99), {"customers": 10_000}, "forgets its state so slowly"),
+        (queue(1, 0.99), {"customers": 10_000}, "needs about 7,900,000"),
+        (queue(1, 0.3, service=qb.Lognormal(scv=25)), {}, "needs about"),
+        (queue(1, 0.5, service=qb.Empirical([1] * 199_999 + [1000])), {}, "needs about"),
+        (queue(50, 0.1), {"measure": "waiting_time", "rtol": 0.1}, "run of 15,6.* no job waited"),
         (queue(2, 0.5), {"customers": 300_000, "rtol": 1e-6}, "half-width"),
         (queue(50, 0.1), {"measure": "waiting_time"}, "no job waited"),
         (queue(8, 0.1), {"measure": "waiting_time"}, "batches differ"),
@@ -182,6 +181,13 @@ class Negative(qb.Distribution):
         return rng.normal(1, 2, size)
 
 
+class Doubled(qb.Distribution):
+    scv = 1.0
+
+    def sample(self, rng, size):
+        return rng.exponential(2, size)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -193,6 +199,8 @@ class Negative(qb.Distribution):
         ({"routing": "power_of_d", "choices": 3}, "at most servers=2"),
         ({"percentiles": [100]}, "below 100"),
         ({"percentiles": ["p99"]}, "percentile .* not 'p99'"),
+        ({"model": queue(2, 0.5, interarrival=Doubled())}, "with mean 1, not"),
+        ({"model": queue(2, 1e-305)}, "too light"),
         ({"model": queue(10**8, 0.5)}, "servers=100,000,000"),
         ({"model": queue(2, 0.5, service=Negative())}, "service=.* not negative"),
     ],

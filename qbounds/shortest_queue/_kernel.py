@@ -47,22 +47,7 @@ class PoolKernel:
         self._next_in_turn = 0
 
         self.arrival_rate, self.typical_response = queue.arrival_rate, 1 / queue.service_rate
-        # In heavy traffic a queue relaxes over (variability) / (1 - load)**2 of its own jobs.
-        # Routing that looks at lengths makes the pool act as one queue; blind routing does not.
-        blind = routing in ("bernoulli", "round_robin") or (
-            self._choices == 1 and routing == "power_of_d"
-        )
-        variability = (
-            queue.interarrival.scv + queue.service.scv + (routing != "round_robin") * blind
-        )
-        relaxation = variability * queue.load / (1 - queue.load) ** 2
-        turnover = servers * (1 + queue.service.scv) / 2
-        if routing == "power_of_d" and not blind:
-            turnover /= 1 - queue.load
-        # A run must also meet the rare long services many times, or its spread will not show them.
-        self.memory = min(
-            relaxation * (servers if blind else 1) + turnover + queue.service._tail_weight, 1e15
-        )
+        self.memory = _memory(queue, routing, self._choices)
 
     def advance(self) -> tuple[Floats, Floats]:
         queue = self._queue
@@ -130,6 +115,22 @@ class PoolKernel:
         )
         staying = np.flatnonzero(leaves > times[-1])
         self._leaves, self._server_of = leaves[staying], server_of[staying]
+
+
+def _memory(queue: ShortestQueue, routing: Routing, choices: int) -> float:
+    """Return roughly how many jobs pass while the pool forgets its state."""
+    at_random = routing == "bernoulli" or (routing == "power_of_d" and choices == 1)
+    # In heavy traffic a queue relaxes over (variability) / (1 - load)**2 of its own jobs.
+    variability = queue.interarrival.scv + queue.service.scv + (1 if at_random else 0)
+    relaxation = variability * queue.load / (1 - queue.load) ** 2
+    turnover = queue.servers * (1 + queue.service.scv) / 2
+    # Routing that looks at lengths makes the pool act as one queue; blind routing does not.
+    if at_random or routing == "round_robin":
+        relaxation *= queue.servers
+    elif routing == "power_of_d":
+        turnover /= 1 - queue.load
+    # A run must also meet the rare long services many times, or its spread will not show them.
+    return min(relaxation + turnover + queue.service._tail_weight, 1e15)
 
 
 def _checked_choices(choices: int | None, routing: Routing, servers: int) -> int:

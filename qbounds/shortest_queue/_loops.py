@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from qbounds.markov._arrays import Floats, Ints
 
-# Numba tests every signed index for being negative, which costs a third of the time here.
+# Numba tests every signed index for being negative, and unsigned ones skip that test.
 index = np.uint32
 Indices = NDArray[np.uint32]
 

@@ -12,15 +12,13 @@ from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from qbounds._progress import Progress
 from qbounds.errors import AccuracyWarning
+from qbounds.markov._arrays import Floats
 from qbounds.results import Estimate, Measure
 from qbounds.simulation._histogram import Histogram
-
-Floats = NDArray[np.float64]
 
 BATCHES = 20
 _CELLS = 8 * BATCHES

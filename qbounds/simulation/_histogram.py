@@ -1,7 +1,8 @@
 """Percentiles of a stream of positive times, in constant memory."""
 
 import numpy as np
-from numpy.typing import NDArray
+
+from qbounds.markov._arrays import Floats
 
 # A float's leading bits are its exponent and the start of its mantissa, so they make bins of
 # equal relative width: 512 to each doubling, or at most 0.2%.
@@ -15,7 +16,7 @@ class Histogram:
         self._first = (int(np.float64(typical).view(np.int64)) >> _SHIFT) - self._bins // 2
         self._counts, self._sums = np.zeros(self._bins), np.zeros(self._bins)
 
-    def add(self, times: NDArray[np.float64]) -> None:
+    def add(self, times: Floats) -> None:
         bins = np.clip((times.view(np.int64) >> _SHIFT) - self._first, 0, self._bins - 1)
         self._counts += np.bincount(bins, minlength=self._bins)
         self._sums += np.bincount(bins, times, self._bins)

@@ -9,7 +9,7 @@ True
 import importlib
 from types import ModuleType
 
-from qbounds import classical, markov, shortest_queue
+from qbounds import classical, expected_delay, markov, shortest_queue
 from qbounds._sweep import sweep
 from qbounds.distributions import (
     Deterministic,
@@ -22,6 +22,7 @@ from qbounds.distributions import (
     Uniform,
 )
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
+from qbounds.expected_delay import ExpectedDelay
 from qbounds.results import Bounds, Estimate, SteadyState
 from qbounds.shortest_queue import ShortestQueue
 from qbounds.solve import bound, simulate
@@ -37,6 +38,7 @@ __all__ = [
     "Empirical",
     "Erlang",
     "Estimate",
+    "ExpectedDelay",
     "Exponential",
     "Hyperexponential",
     "Lognormal",
@@ -47,6 +49,7 @@ __all__ = [
     "UnstableError",
     "bound",
     "classical",
+    "expected_delay",
     "markov",
     "shortest_queue",
     "simulate",

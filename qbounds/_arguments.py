@@ -3,7 +3,7 @@
 import math
 import reprlib
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -70,6 +70,16 @@ def non_negative_array(name: str, values: Any) -> NDArray[np.float64]:
     for i in np.flatnonzero(~((array >= 0) & (array < math.inf)))[:1]:
         non_negative(f"{name}[{i}]", float(array[i]))
     return array
+
+
+def entries(name: str, values: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
+    """Check each entry of an ordered collection, under a name that gives its position."""
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.char in "ef":
+        values = [float(str(value)) for value in values]  # 0.3 in single precision means 0.3
+    unordered = isinstance(values, str | bytes | Mapping | Set)
+    if unordered or not isinstance(values, Iterable) or getattr(values, "ndim", 1) != 1:
+        raise ModelError(f"{name} must be a list of numbers, not {reprlib.repr(values)}")
+    return tuple(check(f"{name}[{i}]", value) for i, value in enumerate(values))
 
 
 def one_of(name: str, value: T, choices: Sequence[str]) -> T:

@@ -157,6 +157,12 @@ def gim1(
     return _steady_state(arrival_rate, service_rate, waits / -math.expm1(log_root), waits)
 
 
+def _round_robin_wait(servers: int, load: float) -> float:
+    """Return the mean wait, in mean service times, of an E_K/M/1 queue."""
+    log_root = _gim1_log_root(load, lambda s: -servers * math.log1p(s / servers))
+    return math.exp(log_root) / -math.expm1(log_root)
+
+
 def _gim1_log_root(load: float, log_transform: Callable[[float], float]) -> float:
     """Return ``log(sigma)``, which resolves both a tiny sigma and a tiny ``1 - sigma``."""
 

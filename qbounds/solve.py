@@ -1,21 +1,28 @@
 """Choose the method for a model."""
 
 import secrets
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbounds._arguments import instance, one_of, positive, whole
+from qbounds._arguments import one_of, positive, whole
 from qbounds.errors import ModelError
+from qbounds.expected_delay import ExpectedDelay
+from qbounds.expected_delay import bounds as cluster_bounds
+from qbounds.expected_delay._kernel import ClusterKernel
+from qbounds.markov._bracket import MAX_STATES
 from qbounds.results import MEASURES, Bounds, Estimate, Measure
+from qbounds.shortest_queue import ShortestQueue
+from qbounds.shortest_queue import bounds as queue_bounds
 from qbounds.shortest_queue._kernel import PoolKernel, Routing
-from qbounds.shortest_queue.bounds import MAX_STATES, mean_bounds
-from qbounds.shortest_queue.model import ShortestQueue
-from qbounds.simulation._driver import BATCHES, estimate
+from qbounds.simulation._driver import BATCHES, Kernel, estimate
+
+Model = ShortestQueue | ExpectedDelay
 
 
 def bound(
-    model: ShortestQueue,
+    model: Model,
     measure: Measure = "response_time",
     *,
     rtol: float = 1e-6,
@@ -30,7 +37,7 @@ def bound(
     Parameters
     ----------
     model
-        The system, with exponential interarrival and service times.
+        A `ShortestQueue` with exponential times, or an `ExpectedDelay`.
     measure
         ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
     rtol
@@ -38,7 +45,8 @@ def bound(
         at loads very near 1.
     max_states
         The most states in any chain that is solved, counted up to its first repeating level.
-        Time and memory are roughly proportional to it.
+        Time and memory are roughly proportional to it. With more than 16 unequal servers, a
+        state counts once for every 16.
     progress
         Whether to show a progress bar on standard error when the work takes over a second.
 
@@ -54,23 +62,32 @@ def bound(
     >>> round(b.midpoint, 5), b.converged
     (2.13445, True)
     """
-    return mean_bounds(
-        instance("model", model, ShortestQueue),
-        measure=one_of("measure", measure, MEASURES),
-        rtol=positive("rtol", rtol),
-        max_states=whole("max_states", max_states),
-        progress=progress,
+    _check_model(model)
+    request = (
+        one_of("measure", measure, MEASURES),
+        positive("rtol", rtol),
+        whole("max_states", max_states),
+        progress,
     )
+    if isinstance(model, ExpectedDelay):
+        if not model._equal_servers:
+            return cluster_bounds.mean_bounds(model, *request)
+        # Equal servers allow the stronger order of Chapter 3, and its far smaller state space.
+        rate = max(model.service_rates)
+        model = ShortestQueue(
+            servers=model.servers, arrival_rate=model.arrival_rate, service_rate=rate
+        )
+    return queue_bounds.mean_bounds(model, *request)
 
 
 def simulate(
-    model: ShortestQueue,
+    model: Model,
     measure: Measure = "response_time",
     *,
     customers: int | None = None,
     seed: int | None = None,
     rtol: float | None = None,
-    routing: Routing = "shortest_queue",
+    routing: Routing | Literal["expected_delay"] | None = None,
     choices: int | None = None,
     percentiles: ArrayLike = (),
     warm_up: int | None = None,
@@ -84,7 +101,7 @@ def simulate(
     Parameters
     ----------
     model
-        The system, with any shapes of interarrival and service time.
+        A `ShortestQueue`, with any shapes of interarrival and service time, or an `ExpectedDelay`.
     measure
         ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
     customers
@@ -96,9 +113,10 @@ def simulate(
     rtol
         Keep doubling the run until the interval's half-width is at most ``rtol`` times the mean.
     routing
-        ``"shortest_queue"``, with ties broken at random; ``"bernoulli"``, a random server;
-        ``"round_robin"``; or ``"power_of_d"``, the shortest of ``choices`` different queues
-        picked at random.
+        By default the model's own. A `ShortestQueue` takes ``"shortest_queue"``, with ties broken
+        at random; ``"bernoulli"``, a random server; ``"round_robin"``; or ``"power_of_d"``, the
+        shortest of ``choices`` different queues picked at random. An `ExpectedDelay` takes
+        ``"expected_delay"`` or ``"shortest_queue"``, both with the model's rule for ties.
     choices
         The d of power-of-d routing; by default 2.
     percentiles
@@ -121,7 +139,7 @@ def simulate(
     >>> round(simulate(queue, customers=200_000, seed=1).mean, 1)
     1.4
     """
-    instance("model", model, ShortestQueue)
+    _check_model(model)
     if customers is None:
         customers = 1_000_000 if rtol is None else 1_000_000_000
     seed = secrets.randbits(63) if seed is None else whole("seed", seed, minimum=0)
@@ -130,7 +148,7 @@ def simulate(
     if wanted and max(wanted) >= 100:
         raise ModelError(f"percentiles must be below 100, not {percentiles!r}")
     return estimate(
-        PoolKernel(model, routing, choices, seed),
+        _kernel(model, routing, choices, seed),
         measure=one_of("measure", measure, MEASURES),
         customers=whole("customers", customers, minimum=BATCHES),
         rtol=None if rtol is None else positive("rtol", rtol),
@@ -139,3 +157,16 @@ def simulate(
         seed=seed,
         progress=progress,
     )
+
+
+def _check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"model must be a ShortestQueue or an ExpectedDelay, not {model!r}")
+
+
+def _kernel(model: Model, routing: str | None, choices: int | None, seed: int) -> Kernel:
+    if isinstance(model, ShortestQueue):
+        return PoolKernel(model, "shortest_queue" if routing is None else routing, choices, seed)
+    if choices is not None:
+        raise ModelError(f"choices={choices!r} is for a ShortestQueue with routing='power_of_d'")
+    return ClusterKernel(model, "expected_delay" if routing is None else routing, seed)

@@ -1,5 +1,6 @@
 """Tools for any continuous-time Markov chain. Nothing here knows a particular queue."""
 
+from qbounds.markov.aggregation import Aggregation, Lumpability, aggregate, check_lumpability
 from qbounds.markov.chains import Chain, build_chain
 from qbounds.markov.precedence import Counterexample, PrecedenceCheck, check_precedence
 from qbounds.markov.qbd import QBDSolution, solve_qbd
@@ -9,14 +10,18 @@ from qbounds.markov.steady_state import stationary
 from qbounds.markov.truncation import BoundModel, bound_model
 
 __all__ = [
+    "Aggregation",
     "BoundModel",
     "Chain",
     "Counterexample",
+    "Lumpability",
     "PrecedenceCheck",
     "QBDSolution",
     "Repeating",
+    "aggregate",
     "bound_model",
     "build_chain",
+    "check_lumpability",
     "check_precedence",
     "drift",
     "rate_matrix",

@@ -110,6 +110,20 @@ class LadderSolution:
         underflow = NEGLIGIBLE * max(float(most.max()), 1.0)
         return max(low - underflow, 0.0), high + underflow
 
+    def stakes(self, cost: Callable[[float], Floats]) -> Floats:
+        """Return each state's weight, times the mean cost at and above it.
+
+        An error in passing a rung shifts the weight of everything above it, so this is what a
+        wrong move out of the state puts at stake.
+        """
+        mass = self.weights.copy()
+        if not self.stable:
+            return mass
+        cost_above = np.cumsum((mass * cost(self.decay))[::-1])[::-1]
+        mass[self.top :] /= 1 - self.decay
+        mass_above = np.cumsum(mass[::-1])[::-1]
+        return cost_above * np.divide(mass, mass_above, out=np.zeros_like(mass), where=mass > 0)
+
     def _mass(self, decay: float) -> float:
         return float(self.weights[: self.top].sum() + self.weights[self.top :].sum() / (1 - decay))
 
@@ -173,7 +187,7 @@ class _Stage:
 class _Sweep:
     """The ladder cut into stages, and what a pass down them has found."""
 
-    def __init__(self, ladder: Ladder, tick: Callable[[], None]) -> None:
+    def __init__(self, ladder: Ladder, tick: Callable[[], None], landing: int = -1) -> None:
         self._ladder, self._tick = ladder, tick
         size = int(ladder.gates[-1]) + 1
         self.cuts = _stage_cuts(ladder)
@@ -193,9 +207,9 @@ class _Sweep:
             shape=(size, size),
         )
         self._falls = sparse.csr_array((rate[down], (source[down], target[down])), (size, size))
-        # Any flow will do to start the iteration. It is always zero below `_reach`.
+        # What climbs out at the top comes back at `landing`. It is always zero below `_reach`.
         self._falling = np.zeros(size)
-        self._falling[-1], self._reach = 1.0, size - 1
+        self._falling[landing], self._reach = 1.0, landing % size
         self.times = np.full(size, 1 / ladder.climb)
 
     def stage(self, start: int, stop: int) -> _Stage:
@@ -231,7 +245,7 @@ def solve_ladder(ladder: Ladder, tolerance: float, tick: Callable[[], None]) -> 
 
     ``tick`` is called every so often, to show progress.
     """
-    sweep = _Sweep(ladder, tick)
+    sweep = _Sweep(ladder, tick)  # any landing will do to start the iteration
     spans = list(pairwise(sweep.cuts))[::-1]
     level = [sweep.stage(start, stop) for start, stop in spans if start >= ladder.top]
 
@@ -269,6 +283,21 @@ def solve_ladder(ladder: Ladder, tolerance: float, tick: Callable[[], None]) -> 
         error=tail_error + boundary_error,
         decay_error=decay_error,
     )
+
+
+def solve_finite_ladder(
+    ladder: Ladder, landing: int, tick: Callable[[], None]
+) -> tuple[Floats, float]:
+    """Solve a ladder with no repeating level, whose last climb leads to the state ``landing``.
+
+    Returns the stationary probabilities, and the relative error allowed for in each.
+    """
+    sweep = _Sweep(ladder, tick, landing)
+    stages = (sweep.stage(start, stop) for start, stop in list(pairwise(sweep.cuts))[::-1])
+    ratios, error = sweep.descend(stages, checked=True)
+    scales = _running_products([1.0, *reversed(ratios[1:])])
+    weights = sweep.times * np.repeat(scales, np.diff([0, *sweep.cuts]))
+    return weights / weights.sum(), 2 * error
 
 
 def _stage_cuts(ladder: Ladder) -> list[int]:

@@ -57,6 +57,11 @@ def stationary(generator: Matrix, *, allow_transient: bool = False) -> Floats:
     >>> stationary([[-1, 1], [3, -3]])
     array([0.75, 0.25])
     """
+    return stationary_of_rates(rates_of(generator), allow_transient)
+
+
+def rates_of(generator: Matrix) -> sparse.csr_array:
+    """Check a generator, and return its rates off the diagonal."""
     matrix = as_matrix("generator", generator)
     if matrix.shape[0] != matrix.shape[1]:
         raise ModelError(f"generator must be square, but has shape {matrix.shape}")
@@ -64,7 +69,16 @@ def stationary(generator: Matrix, *, allow_transient: bool = False) -> Floats:
     check_rates("generator", rates)
     single = getattr(generator, "dtype", None) == np.float32
     check_row_sums("generator", matrix.sum(axis=1), matrix.diagonal() * (1e5 if single else 1))
-    return stationary_of_rates(rates, allow_transient)
+    return rates
+
+
+def require_irreducible(rates: sparse.csr_array, names: Sequence[Hashable]) -> None:
+    closed = closed_classes(rates)[0]
+    for unreached in np.setdiff1d(np.arange(rates.shape[0]), closed)[:1]:
+        raise ModelError(
+            f"the chain must be irreducible, but state {names[closed[0]]!r} cannot reach "
+            f"state {names[unreached]!r}"
+        )
 
 
 def stationary_of_rates(

@@ -12,9 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbounds.markov._arrays import Floats, Ints
-from qbounds.markov._ladder import LadderSolution
 from qbounds.shortest_queue._chain import Chain
-from qbounds.shortest_queue._costs import Cost
 from qbounds.shortest_queue._kept_set import KeptSet, Shape, as_shape
 
 _REACH = 16  # the most layers of depth that one round adds
@@ -41,22 +39,6 @@ def starting_set(servers: int, offered: float) -> KeptSet:
     return KeptSet(servers).with_phases(
         (max(t2, int(offered * (1 - room / t2))), (t2,)) for t2 in range(1, int(widest) + 1)
     )
-
-
-def redirected_flow(chain: Chain, solution: LadderSolution, cost: Cost) -> Floats:
-    """Return the flow along each of ``chain.spill_states``, weighted by what is at stake.
-
-    An error in passing a rung shifts the weight of everything above it, so a flow counts in
-    proportion to the mean cost at and above its source.
-    """
-    mass = solution.weights.copy()
-    if solution.stable:
-        stake = np.cumsum((mass * cost(chain, solution.decay))[::-1])[::-1]
-        mass[chain.top :] /= 1 - solution.decay
-        mass_above = np.cumsum(mass[::-1])[::-1]
-        mass = stake * np.divide(mass, mass_above, out=np.zeros_like(mass), where=mass > 0)
-    spill, state = chain.spill_states
-    return mass[state] * chain.spills.rate[spill]
 
 
 def grow(chain: Chain, flow: Floats, shrink: float, max_states: int) -> tuple[KeptSet, bool]:

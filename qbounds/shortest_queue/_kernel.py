@@ -11,37 +11,28 @@ from qbounds.markov._arrays import Floats
 from qbounds.shortest_queue._loops import index, route_blindly, route_by_length
 from qbounds.shortest_queue.model import ShortestQueue
 from qbounds.simulation._compile import compiled
+from qbounds.simulation._driver import CHUNK, LIGHTEST_LOAD, streams
 
 Routing = Literal["shortest_queue", "bernoulli", "round_robin", "power_of_d"]
 
-_CHUNK = 8192  # jobs drawn at a time: enough to hide NumPy's overhead, and few enough for the cache
-_LIGHTEST_LOAD = 1e-100  # below this the arrival times could overflow
 _MAX_SERVERS = 10_000_000
 _MAX_DRAWS = 4_000_000  # routing draws held at a time
 
 
 class PoolKernel:
-    """Time is in mean service times, and restarts from zero with each chunk to keep its digits.
+    """Time is in mean service times, and restarts from zero with each chunk to keep its digits."""
 
-    Arrivals, services and routing have a random stream each, so that under one seed every
-    routing rule meets the same jobs.
-    """
-
-    def __init__(
-        self, queue: ShortestQueue, routing: Routing, choices: int | None, seed: int
-    ) -> None:
+    def __init__(self, queue: ShortestQueue, routing: str, choices: int | None, seed: int) -> None:
         servers = queue.servers
         if servers > _MAX_SERVERS:
             raise ModelError(
                 f"servers={servers:,} is more than the {_MAX_SERVERS:,} that can be simulated"
             )
-        if queue.load < _LIGHTEST_LOAD:
+        if queue.load < LIGHTEST_LOAD:
             raise ModelError(f"the load {queue.load:g} is too light to simulate")
         self._queue, self._routing = queue, one_of("routing", routing, get_args(Routing))
         self._choices = _checked_choices(choices, routing, servers)
-        self._arrivals, self._services, self._draws = np.random.Generator(
-            np.random.SFC64(seed)
-        ).spawn(3)
+        self._arrivals, self._services, self._draws = streams(seed)
         self._free, self._order = np.zeros(servers), np.arange(servers, dtype=index)
         self._leaves, self._server_of = np.empty(0), np.empty(0, dtype=index)
         self._next_in_turn = 0
@@ -51,7 +42,7 @@ class PoolKernel:
 
     def advance(self) -> tuple[Floats, Floats]:
         queue = self._queue
-        count = max(_CHUNK, queue.servers)
+        count = max(CHUNK, queue.servers)
         times = np.cumsum(self._draw("interarrival", self._arrivals, count))
         times *= queue.service_rate / queue.arrival_rate
         services = self._draw("service", self._services, count)
@@ -117,7 +108,7 @@ class PoolKernel:
         self._leaves, self._server_of = leaves[staying], server_of[staying]
 
 
-def _memory(queue: ShortestQueue, routing: Routing, choices: int) -> float:
+def _memory(queue: ShortestQueue, routing: str, choices: int) -> float:
     """Return roughly how many jobs pass while the pool forgets its state."""
     at_random = routing == "bernoulli" or (routing == "power_of_d" and choices == 1)
     # In heavy traffic a queue relaxes over (variability) / (1 - load)**2 of its own jobs.
@@ -133,7 +124,7 @@ def _memory(queue: ShortestQueue, routing: Routing, choices: int) -> float:
     return min(relaxation + turnover + queue.service._tail_weight, 1e15)
 
 
-def _checked_choices(choices: int | None, routing: Routing, servers: int) -> int:
+def _checked_choices(choices: int | None, routing: str, servers: int) -> int:
     """Return the number of random draws that routing a job takes."""
     if routing != "power_of_d":
         if choices is not None:

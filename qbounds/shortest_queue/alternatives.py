@@ -1,11 +1,9 @@
 """Other ways to use the same servers, from section 5 of Nelson and Philips (1993)."""
 
-import math
-
 from scipy.special import digamma
 
 from qbounds._arguments import instance, positive, stable_load, whole
-from qbounds.classical import _gim1_log_root, mg1
+from qbounds.classical import _round_robin_wait, mg1
 from qbounds.errors import ModelError
 from qbounds.results import Measure
 from qbounds.shortest_queue.model import ShortestQueue, from_wait, require_exponential
@@ -44,14 +42,7 @@ def round_robin(queue: ShortestQueue, measure: Measure = "response_time") -> flo
     """
     advice = "use qbounds.simulate with routing='round_robin'"
     require_exponential(queue, "the formula for round robin", advice)
-    return from_wait(queue, round_robin_wait(queue), measure)
-
-
-def round_robin_wait(queue: ShortestQueue) -> float:
-    """Return the mean wait under round robin, in mean service times."""
-    servers = queue.servers
-    log_root = _gim1_log_root(queue.load, lambda s: -servers * math.log1p(s / servers))
-    return math.exp(log_root) / -math.expm1(log_root)
+    return from_wait(queue, _round_robin_wait(queue.servers, queue.load), measure)
 
 
 def fork_join_approximation(*, servers: int, arrival_rate: float, service_rate: float) -> float:

@@ -6,29 +6,24 @@ bound that is used here. Inside this module, time is measured in mean service ti
 """
 
 import math
-import warnings
 from collections import Counter
 from functools import partial
 
 from qbounds._arguments import EPSILON, non_negative, one_of, positive, whole
 from qbounds._progress import Progress
-from qbounds.classical import erlang_b, erlang_c
-from qbounds.errors import AccuracyWarning, ModelError
+from qbounds.classical import _round_robin_wait, erlang_b, erlang_c
+from qbounds.errors import ModelError
+from qbounds.markov._bracket import AIM, MAX_STATES, Bracket, round_off, warn_if_wide
 from qbounds.markov._sojourn import NEGLIGIBLE
 from qbounds.results import MEASURES, Bounds, Measure
 from qbounds.shortest_queue._chain import Chain, Redirection
 from qbounds.shortest_queue._costs import wait_exceeds, waiting_time
 from qbounds.shortest_queue._kept_set import KeptSet
-from qbounds.shortest_queue._models import Bracket, solve_model, tighten
-from qbounds.shortest_queue.alternatives import round_robin_wait
+from qbounds.shortest_queue._models import search, solve_model
 from qbounds.shortest_queue.model import ShortestQueue, require_exponential
-
-MAX_STATES = 2_000_000
 
 # A system too large to solve is bounded above by independent groups of about this many servers.
 _GROUP = 1000
-# The share of rtol that the models may use. The rest is for round-off in the last steps.
-_AIM = 0.99
 
 
 def threshold_bounds(
@@ -128,13 +123,13 @@ def waiting_tail_bounds(
     bracket = Bracket(max(lost * (1 - slack) - NEGLIGIBLE, 0.0), 1.0, "Erlang loss", "certainty")
     cost = partial(wait_exceeds, services)
     with Progress("qbounds", progress) as bar:
-        out_of_states = tighten(
+        out_of_states = search(
             bracket,
             servers,
             offered,
             cost,
             Redirection.REMOVAL,
-            rtol=rtol * _AIM,
+            rtol=rtol * AIM,
             max_states=max_states,
             progress=bar,
         )
@@ -144,8 +139,8 @@ def waiting_tail_bounds(
             # By Markov's inequality, applied to the wait or to the length of the shortest queue.
             bracket.offer_upper(mean.upper / max(services, 1.0), mean.upper_method)
     lower, upper = bracket.lower * (1 - slack), min(bracket.upper * (1 + slack), 1.0)
-    result = _bounds(bracket, lower, upper, f"P(wait > {float(t):g})", rtol)
-    _warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=3)
+    result = bracket.as_bounds(lower, upper, f"P(wait > {float(t):g})", rtol)
+    warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=3)
     return result
 
 
@@ -156,11 +151,11 @@ def mean_bounds(
     bracket = _closed_forms(_markovian(queue))
     bracket.offset = 0.0 if measure == "waiting_time" else 1.0
     with Progress("qbounds", progress) as bar:
-        out_of_states = _tighten_wait(bracket, queue, rtol * _AIM, max_states, bar)
+        out_of_states = _tighten_wait(bracket, queue, rtol * AIM, max_states, bar)
         if out_of_states:
             _offer_groups(bracket, queue, max_states, bar)
     result = _in_measure(bracket, queue, measure, rtol)
-    _warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=4)
+    warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=4)
     return result
 
 
@@ -178,8 +173,7 @@ def _offered(queue: ShortestQueue) -> float:
 
 
 def _round_off(queue: ShortestQueue) -> float:
-    """The relative error to allow in a closed form, or from rounding the load."""
-    return min(16 * EPSILON * (queue.servers + 1 / (1 - queue.load) - math.log(queue.load)), 1.0)
+    return round_off(queue.servers, queue.load)
 
 
 def _closed_forms(queue: ShortestQueue) -> Bracket:
@@ -188,7 +182,7 @@ def _closed_forms(queue: ShortestQueue) -> Bracket:
     shared = erlang_c(servers, offered) / (servers - offered)
     return Bracket(
         lower=max(shared * (1 - slack) - NEGLIGIBLE, 0.0),
-        upper=round_robin_wait(queue) * (1 + slack) + NEGLIGIBLE,
+        upper=_round_robin_wait(servers, queue.load) * (1 + slack) + NEGLIGIBLE,
         lower_method="M/M/K",
         upper_method="round robin",
     )
@@ -197,7 +191,7 @@ def _closed_forms(queue: ShortestQueue) -> Bracket:
 def _tighten_wait(
     bracket: Bracket, queue: ShortestQueue, rtol: float, max_states: int, progress: Progress
 ) -> bool:
-    return tighten(
+    return search(
         bracket,
         queue.servers,
         _offered(queue),
@@ -254,27 +248,4 @@ def _in_measure(wait: Bracket, queue: ShortestQueue, measure: Measure, rtol: flo
     lower = (wait.lower * (1 - slack) + service) * (1 - 4 * EPSILON) * jobs / clock
     upper = (wait.upper * (1 + slack) + service) * (1 + 4 * EPSILON) * jobs / clock
     # The change of clock may have underflowed or overflowed.
-    return _bounds(wait, math.nextafter(lower, 0), math.nextafter(upper, math.inf), measure, rtol)
-
-
-def _bounds(bracket: Bracket, lower: float, upper: float, measure: str, rtol: float) -> Bounds:
-    return Bounds(
-        lower=lower,
-        upper=upper,
-        measure=measure,
-        method=f"{bracket.lower_method} below and {bracket.upper_method} above",
-        states=bracket.states,
-        converged=rtol == math.inf or upper - lower <= rtol * lower,
-    )
-
-
-def _warn_if_wide(result: Bounds, rtol: float, max_states: int | None, stacklevel: int) -> None:
-    if result.converged:
-        return
-    limit = "floating-point arithmetic" if max_states is None else f"max_states={max_states:,}"
-    warnings.warn(
-        f"{result.measure} is in {result}, a relative width of {result.relative_width:.1e}; "
-        f"{limit} does not allow rtol={rtol:g}",
-        AccuracyWarning,
-        stacklevel=stacklevel,
-    )
+    return wait.as_bounds(math.nextafter(lower, 0), math.nextafter(upper, math.inf), measure, rtol)

@@ -20,6 +20,8 @@ from qbounds.markov._arrays import Floats
 from qbounds.results import Estimate, Measure
 from qbounds.simulation._histogram import Histogram
 
+CHUNK = 8192  # jobs drawn at a time: enough to hide NumPy's overhead, and few enough for the cache
+LIGHTEST_LOAD = 1e-100  # below this the arrival times could overflow
 BATCHES = 20
 _CELLS = 8 * BATCHES
 _WARM_UP_MEMORIES = 20
@@ -49,6 +51,11 @@ class Kernel(Protocol):
     def advance(self) -> tuple[Floats, Floats]:
         """Return the waiting and response times of the next few thousand jobs to arrive."""
         ...
+
+
+def streams(seed: int) -> list[np.random.Generator]:
+    """Return streams for arrivals, services and choices, so that all rules meet the same jobs."""
+    return np.random.Generator(np.random.SFC64(seed)).spawn(3)
 
 
 class _Jobs:

@@ -84,7 +84,7 @@ def test_every_job_joins_a_queue_that_really_is_shortest(routing, chunk, monkeyp
 
     loop = _kernel.route_by_length
     monkeypatch.setattr(_kernel, "compiled", lambda _: record)
-    monkeypatch.setattr(_kernel, "_CHUNK", chunk)
+    monkeypatch.setattr(_kernel, "CHUNK", chunk)
     lumpy = qb.Empirical([0, 0, 1, 3])
     system = qb.ShortestQueue(
         servers=5, arrival_rate=4, service_rate=1, interarrival=lumpy, service=lumpy

@@ -1,0 +1,147 @@
+"""The block-and-remove pair: two bound models on any kept set that repeats with the period.
+
+A *phase* is a state shifted by whole periods until its top is in the first period; its queue
+lengths may then be negative. The kept set is every state whose phase is listed. It must hold the
+gates, and be closed under arrivals and under departures of the top job.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+
+from qbounds.errors import ConvergenceError
+from qbounds.expected_delay._slots import Rows, Slots
+from qbounds.expected_delay._state_set import StateSet
+from qbounds.markov._arrays import Floats, Ints
+from qbounds.markov._bracket import ModelMean, Side
+from qbounds.markov._ladder import Ladder, solve_ladder
+
+
+class Extent:
+    """Which shifts of some phases are states, up to the end of the first repeating level.
+
+    Attributes
+    ----------
+    first, last
+        The least and greatest shift of each phase, in periods.
+    repeats_from
+        The first rung from which on no server is ever idle.
+    """
+
+    def __init__(self, slots: Slots, phases: Rows) -> None:
+        period, tops = slots.period, phases.max(axis=1).astype(np.intp)
+        self.first = -((slots.first_empty(phases) - 1) // period)
+        self.highest_idle = tops + -phases.min(axis=1) // period * period
+        self.repeats_from = int(self.highest_idle.max()) + 1
+        self.last = (self.repeats_from + period - 1 - tops) // period
+        self.states = int((self.last - self.first + 1).sum())
+
+
+class Chain:
+    """The kept states up to the first repeating level, and the moves between them."""
+
+    def __init__(self, slots: Slots, phases: Rows) -> None:
+        self.slots, self.phases = slots, StateSet(phases)
+        self.extent = extent = Extent(slots, self.phases.rows)
+        # The empty state is the last gate, shifted by -1.
+        shifts = np.arange(-1, extent.last.max() + 1)[:, None]
+        exists = (extent.first <= shifts) & (shifts <= extent.last)
+        self._number = (np.cumsum(exists) - 1).reshape(exists.shape)
+        row, self.phase = np.nonzero(exists)
+        self._shift = row - 1
+        rung = self.phases.tops[self.phase] + self._shift * slots.period
+        self._gates = np.flatnonzero(np.diff(rung, append=rung[-1] + 1))
+        self.top, self.states = int(rung.searchsorted(extent.repeats_from)), rung.size
+
+        rows = self.phases.rows
+        self._departures = source, server, _ = slots.departures(rows)
+        targets = slots.after_departure(rows[source], server)
+        self._target, self._lift = self._locate(targets)
+        self.spills = np.flatnonzero(self._target < 0)
+        self.spill_rows = targets[self.spills]
+        # A departure needs a shift at which its server is busy.
+        self._busy_from = -((rows[source, server] - 1) // slots.period)
+
+    def _locate(self, rows: Rows) -> tuple[Ints, Rows]:
+        phases, lift = self.slots.normalised(rows)
+        return self.phases.find(phases), lift
+
+    def _instances(self, source: Ints, first: Ints) -> tuple[Ints, Ints]:
+        """Repeat each move of a phase for each shift from ``first``; return (move, shift)."""
+        counts = self.extent.last[source] - first + 1
+        move = np.repeat(np.arange(source.size), counts)
+        return move, np.arange(move.size) + (first + counts - np.cumsum(counts))[move]
+
+    def _departure_instances(self, moves: Ints) -> tuple[Ints, Ints]:
+        source = self._departures.source[moves]
+        first = np.maximum(self._busy_from[moves], self.extent.first[source])
+        return self._instances(source, first)
+
+    def _state(self, phase: Ints, shift: Ints) -> Ints:
+        return self._number[shift + 1, phase]
+
+    def _moves(self, moves: Ints, target: Ints, lift: Rows) -> tuple[Ints, Ints, Floats]:
+        move, shift = self._departure_instances(moves)
+        source, rate = self._departures.source[moves][move], self._departures.rate[moves][move]
+        return self._state(source, shift), self._state(target[move], shift + lift[move]), rate
+
+    @cached_property
+    def _kept_moves(self) -> list[tuple[Ints, Ints, Floats]]:
+        kept = np.flatnonzero(self._target >= 0)
+        target, lift = self._locate(self.slots.after_arrival(self.phases.rows))
+        if target.min() < 0:
+            raise ConvergenceError("an arrival leaves the kept set, because two hashes collided")
+        phase, shift = self.phase[:-1], self._shift[:-1]  # the ladder knows the last climb
+        arrivals = (
+            np.arange(phase.size),
+            self._state(target[phase], shift + lift[phase]),
+            np.full(phase.size, self.slots.arrival_rate),
+        )
+        return [arrivals, self._moves(kept, self._target[kept], self._lift[kept])]
+
+    def _removals(self) -> tuple[Ints, Ints, Floats]:
+        """After each departure that leaves the set, remove top jobs until the state is kept."""
+        target, lift = self._target[self.spills], self._lift[self.spills]
+        rows, pending = self.spill_rows, np.arange(self.spills.size)
+        while pending.size:
+            rows = self.slots.without_top(rows)
+            target[pending], lift[pending] = self._locate(rows)
+            outside = target[pending] < 0
+            rows, pending = rows[outside], pending[outside]
+        return self._moves(self.spills, target, lift)
+
+    def solve(
+        self, side: Side, waiting: bool, tolerance: float, tick: Callable[[], None]
+    ) -> ModelMean:
+        """Solve the model that removes (lower) or blocks (upper), for `cost`."""
+        moves = self._kept_moves + ([self._removals()] if side == "lower" else [])
+        source, target, rate = map(np.concatenate, zip(*moves, strict=True))
+        above = self._state(self.phase[: self.top], self._shift[: self.top] + 1)
+        ladder = Ladder(source, target, rate, self._gates, self.slots.arrival_rate, self.top, above)
+        solution = solve_ladder(ladder, tolerance, tick)
+        return ModelMean(*solution.mean(partial(self.cost, waiting)), solution)
+
+    def cost(self, waiting: bool, decay: float) -> Floats:
+        """The number of jobs, or of waiting jobs, in the form that `LadderSolution.mean` takes."""
+        jobs = (self._jobs - self._busy if waiting else self._jobs).astype(float)
+        jobs[self.top :] += self.slots.period * decay / (1 - decay)
+        jobs[self.top :] /= 1 - decay
+        return jobs
+
+    @cached_property
+    def _jobs(self) -> Ints:
+        in_phase = self.slots.lengths(self.phases.rows).sum(axis=1)
+        return in_phase[self.phase] + self._shift * self.slots.period
+
+    @cached_property
+    def _busy(self) -> Ints:
+        idle_up_to = -self._shift * self.slots.period
+        return sum(column[self.phase] > idle_up_to for column in self.phases.rows.T)  # type: ignore[return-value]
+
+    def spill_flow(self, weights: Floats) -> Floats:
+        """Return the flow along each departure that leaves the set, summed over its shifts."""
+        move, shift = self._departure_instances(self.spills)
+        source = self._state(self._departures.source[self.spills][move], shift)
+        mass = np.bincount(move, weights[source], self.spills.size)
+        return mass * self._departures.rate[self.spills]

@@ -1,0 +1,74 @@
+"""Bounds that need no state space, and the change from a number of jobs to a measure."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qbounds._arguments import EPSILON
+from qbounds.expected_delay.model import ExpectedDelay
+from qbounds.markov._arrays import Floats
+from qbounds.markov._bracket import Bracket, round_off
+from qbounds.markov._sojourn import NEGLIGIBLE
+from qbounds.results import Bounds, Measure
+
+
+class FullService(NamedTuple):
+    """The aggregated chain of the paper's Figure 5, solved.
+
+    Attributes
+    ----------
+    normal
+        The probability of the aggregate state s_0.
+    jobs, waiting
+        What the full-service states add to the mean number of jobs, and of waiting jobs.
+    error
+        The relative error allowed for in each.
+    """
+
+    normal: float
+    jobs: float
+    waiting: float
+    error: float
+
+
+def full_service(cluster: ExpectedDelay, entering: Floats) -> FullService:
+    """Solve eqs. 15 to 19, where s_0 moves to a_i at ``entering[i - 1]`` times the arrival rate.
+
+    ``entering`` has at least one entry a server. Eq. 17 is summed in logarithms, which cannot
+    overflow.
+    """
+    load, count = cluster.load, np.arange(1, entering.size + 1)
+    fastest_first = np.cumsum(np.sort(cluster.service_rates)[::-1])
+    steps = np.log(cluster.arrival_rate / fastest_first[np.minimum(count, cluster.servers) - 1])
+    climbed, at_or_above = np.cumsum(steps), np.cumsum(entering[::-1])[::-1]
+    logs = np.log(at_or_above, out=np.full(count.size, -np.inf), where=at_or_above > 0)
+    logs = climbed + np.logaddexp.accumulate(logs + steps - climbed)
+    scale = max(float(logs.max()), 0.0)
+    normal, weights = math.exp(-scale), np.exp(logs - scale)
+    # The last state stands for the geometric tail too (eq. 18).
+    weights[-1] /= 1 - load
+    jobs = count + (count == count.size) * load / (1 - load)
+    total = normal + weights.sum()
+    matters = weights > weights.max() * EPSILON**2
+    error = 8 * EPSILON * float((count * (1 + np.abs(climbed)))[matters].max(initial=0))
+    waiting = weights @ np.maximum(jobs - cluster.servers, 0)
+    return FullService(normal / total, weights @ jobs / total, waiting / total, error)
+
+
+def closed_forms(cluster: ExpectedDelay, waiting: bool) -> Bracket:
+    """Bracket the mean number of jobs, or of waiting jobs, between full service and a drift."""
+    pooled = full_service(cluster, np.eye(1, cluster.servers)[0])
+    lower = (pooled.waiting if waiting else pooled.jobs) * (1 - pooled.error) - NEGLIGIBLE
+    upper = cluster.servers * cluster.load / (1 - cluster.load)
+    return Bracket(max(lower, 0.0), upper, "full service", "drift")
+
+
+def in_measure(jobs: Bracket, cluster: ExpectedDelay, measure: Measure, rtol: float) -> Bounds:
+    """Turn bounds on a mean number of jobs into bounds on the measure, by Little's law."""
+    slack = min(2 * round_off(cluster.servers, cluster.load), 1.0)
+    rate = 1.0 if measure == "jobs" else cluster.arrival_rate
+    lower, upper = jobs.lower * (1 - slack) / rate, jobs.upper * (1 + slack) / rate
+    if slack == 1:
+        upper = math.inf
+    return jobs.as_bounds(math.nextafter(lower, 0), math.nextafter(upper, math.inf), measure, rtol)

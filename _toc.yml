@@ -6,6 +6,7 @@ parts:
       - file: book/foundations
       - file: book/approximation
       - file: book/precedence
+      - file: book/unequal
   - caption: Appendices
     chapters:
       - file: book/appendices/api

@@ -23,6 +23,7 @@ PYTHON = SCRIPTS / ("python.exe" if os.name == "nt" else "python")
 BUILD = ROOT / "_build"
 SITE = BUILD / "html"
 USUAL_PORT = 8000
+BENCHMARKS = ("shortest_queue", "expected_delay")
 
 
 def python(*arguments: str) -> None:
@@ -120,7 +121,7 @@ def parse(arguments: list[str]) -> tuple[argparse.Namespace, list[str]]:
     commands.add_parser("test", help="run tests, doctests and notebooks; takes pytest's arguments")
     commands.add_parser("lint", help="run ruff and mypy")
     commands.add_parser("refresh", help="run all notebooks, or those named, and store the outputs")
-    commands.add_parser("bench", help="run the benchmarks", add_help=False)
+    commands.add_parser("bench", help="run all benchmarks, or those named", add_help=False)
     options, rest = parser.parse_known_args(arguments)
     if rest and options.command not in ("test", "refresh", "bench"):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
@@ -146,7 +147,8 @@ def main(arguments: list[str]) -> int:
         elif options.command == "refresh":
             python("book/_ext/refresh.py", *rest)
         elif options.command == "bench":
-            python("benchmarks/shortest_queue.py", *rest)
+            for name in [name for name in BENCHMARKS if name in rest] or BENCHMARKS:
+                python(f"benchmarks/{name}.py", *(word for word in rest if word not in BENCHMARKS))
     except subprocess.CalledProcessError as error:
         return error.returncode
     except KeyboardInterrupt:

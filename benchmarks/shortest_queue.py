@@ -1,17 +1,10 @@
-"""Time `qbounds.bound` on the shortest queue, and print the table of the performance appendix.
+"""Time `qbounds.bound` on the shortest queue, and print the table of the performance appendix."""
 
-Each row runs in a new process on one thread. The time is the median CPU time of the call.
-"""
-
-import argparse
-import multiprocessing
-import os
-import platform
-import statistics
-import sys
-import time
-import warnings
 from typing import NamedTuple
+
+from timing import print_table, timed, tolerance, wants_limits
+
+import qbounds as qb
 
 
 class Case(NamedTuple):
@@ -42,53 +35,15 @@ LIMITS = [
 HEADS = ["servers", "load", "rtol", "response time", "states", "seconds", "peak MB", "target"]
 
 
-def peak_megabytes() -> str:
-    if sys.platform == "win32":
-        return "n/a"
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return f"{peak * (1 if sys.platform == 'darwin' else 1024) / 1e6:,.0f}"
-
-
-def measure(case: Case) -> list[str]:
-    import qbounds as qb  # after the thread limits are set
-
-    warnings.simplefilter("ignore", qb.AccuracyWarning)
+def row(case: Case) -> list[str]:
     queue = qb.ShortestQueue(
         servers=case.servers, arrival_rate=case.servers * case.load, service_rate=1
     )
-    seconds: list[float] = []
-    while len(seconds) < 9 and sum(seconds) < 5:
-        start = time.process_time()
-        found = qb.bound(queue, rtol=case.rtol, progress=False)
-        seconds.append(time.process_time() - start)
-    return [
-        f"{case.servers:,}",
-        f"{case.load:g}",
-        f"{case.rtol:.0e}".replace("e-0", "e-"),
-        f"{found}{'' if found.converged else ', not converged'}",
-        f"{found.states:,}",
-        f"{statistics.median(seconds):.2g}",
-        peak_megabytes(),
-        case.target,
-    ]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--limits", action="store_true", help="add the hard cases (minutes)")
-    cases = TARGETS + LIMITS if parser.parse_args().limits else TARGETS
-    for name in ("OMP", "OPENBLAS", "MKL"):
-        os.environ[f"{name}_NUM_THREADS"] = "1"
-    os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
-
-    print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}\n")
-    print(f"| {' | '.join(HEADS)} |\n{'| ---: ' * len(HEADS)}|", flush=True)
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for case in cases:
-            print(f"| {' | '.join(pool.apply(measure, [case]))} |", flush=True)
+    found, cost = timed(lambda: qb.bound(queue, rtol=case.rtol))
+    result = f"{found}{'' if found.converged else ', not converged'}"
+    setting = [f"{case.servers:,}", f"{case.load:g}", tolerance(case.rtol)]
+    return [*setting, result, f"{found.states:,}", *cost, case.target]
 
 
 if __name__ == "__main__":
-    main()
+    print_table(HEADS, row, TARGETS + LIMITS * wants_limits(__doc__))

@@ -9,7 +9,7 @@ import pytest
 
 SITE = Path(__file__).parents[1] / "_build" / "html"
 PAGES = sorted((SITE / "book").rglob("*.html"))
-CHAPTERS = [page for page in PAGES if page.stem in ("foundations", "approximation", "precedence")]
+CHAPTERS = [p for p in PAGES if p.parent.name == "book" and p.stem != "index"]
 
 pytestmark = pytest.mark.skipif(not PAGES, reason="the site has not been built")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from qbounds.errors import ConvergenceError
 from qbounds.expected_delay._slots import Rows, Slots
-from qbounds.expected_delay._state_set import StateSet
+from qbounds.expected_delay._state_set import StateSet, distinct
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.markov._bracket import ModelMean, Side
 from qbounds.markov._ladder import Ladder, solve_ladder
@@ -102,13 +102,17 @@ class Chain:
 
     def _removals(self) -> tuple[Ints, Ints, Floats]:
         """After each departure that leaves the set, remove top jobs until the state is kept."""
-        target, lift = self._target[self.spills], self._lift[self.spills]
-        rows, pending = self.spill_rows, np.arange(self.spills.size)
-        while pending.size:
-            rows = self.slots.without_top(rows)
-            target[pending], lift[pending] = self._locate(rows)
-            outside = target[pending] < 0
-            rows, pending = rows[outside], pending[outside]
+        rows, paths = self.spill_rows, []
+        while len(rows):  # the paths down merge quickly, so each is followed only once
+            rows, merged = distinct(self.slots.without_top(rows))
+            found = self._locate(rows)
+            paths.append((merged, *found))
+            rows = rows[found[0] < 0]
+        target, lift = self._target[:0], self._lift[:0]
+        for merged, here, lift_here in reversed(paths):
+            onwards = here < 0
+            here[onwards], lift_here[onwards] = target, lift
+            target, lift = here[merged], lift_here[merged]
         return self._moves(self.spills, target, lift)
 
     def solve(

@@ -34,6 +34,14 @@ class StateSet:
         return np.where((self.rows[found] == rows).all(axis=1), found, -1)
 
 
+def distinct(rows: Rows) -> tuple[Rows, Ints]:
+    """Drop repeated rows, and return where each row went. If hashes collide, drop none."""
+    _, first, place = np.unique(hashed(rows), return_index=True, return_inverse=True)
+    return (
+        (rows[first], place) if (rows[first[place]] == rows).all() else (rows, np.arange(len(rows)))
+    )
+
+
 def hashed(rows: Rows) -> NDArray[np.int64]:
     return np.einsum("ij,j->i", rows, _multipliers(rows.shape[1]))
 

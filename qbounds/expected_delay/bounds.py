@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -119,6 +119,7 @@ def mean_bounds(
 
 @dataclass(frozen=True)
 class _Models:
+    upper_can_lead: ClassVar[bool] = False
     chain: Chain
     waiting: bool
     tick: Callable[[], None]

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, Self
+from typing import ClassVar, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -35,7 +35,16 @@ class ModelMean(NamedTuple):
 
 
 class BoundModels(Protocol):
-    """A lower model and an upper model that blocks departures, on one kept set."""
+    """A lower model and an upper model that blocks departures, on one kept set.
+
+    Attributes
+    ----------
+    upper_can_lead
+        Whether the upper model's flows alone are a good guide to growth. They are not if its
+        blocking keeps it in states that the real system hardly visits.
+    """
+
+    upper_can_lead: ClassVar[bool]
 
     @property
     def states(self) -> int: ...
@@ -132,8 +141,8 @@ def tighten(
         flow, gap = models.flow(upper.solution), _WIDEST_GAP
         if upper.high < math.inf:
             gap = flow.sum() / spare / 2 / (upper.high + bracket.offset)
-        near_round_off = spare < _ROUGH_GAP * service_rate
-        if full or stuck or near_round_off or gap <= max(4 * rtol, _ROUGH_GAP):
+        far = gap > max(4 * rtol, _ROUGH_GAP) and spare > _ROUGH_GAP * service_rate
+        if full or stuck or not (far and models.upper_can_lead):
             lower = models.solve("lower", tolerance, progress.tick)
             bracket.offer_lower(lower.low, models.method("lower"))
             blurred = _blurred(lower, upper, bracket)

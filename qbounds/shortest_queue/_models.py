@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import ClassVar, Self
 
 from qbounds._progress import Progress
 from qbounds.markov._arrays import Floats
@@ -27,6 +27,7 @@ def solve_model(
 
 @dataclass(frozen=True)
 class _Models:
+    upper_can_lead: ClassVar[bool] = True
     chain: Chain
     cost: Cost
     below: Redirection

@@ -9,7 +9,7 @@ True
 import importlib
 from types import ModuleType
 
-from qbounds import classical, expected_delay, markov, shortest_queue
+from qbounds import classical, expected_delay, hysteresis, markov, shortest_queue
 from qbounds._sweep import sweep
 from qbounds.distributions import (
     Deterministic,
@@ -23,6 +23,7 @@ from qbounds.distributions import (
 )
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from qbounds.expected_delay import ExpectedDelay
+from qbounds.hysteresis import Hysteresis
 from qbounds.results import Bounds, Estimate, SteadyState
 from qbounds.shortest_queue import ShortestQueue
 from qbounds.solve import bound, simulate
@@ -41,6 +42,7 @@ __all__ = [
     "ExpectedDelay",
     "Exponential",
     "Hyperexponential",
+    "Hysteresis",
     "Lognormal",
     "ModelError",
     "ShortestQueue",
@@ -50,6 +52,7 @@ __all__ = [
     "bound",
     "classical",
     "expected_delay",
+    "hysteresis",
     "markov",
     "shortest_queue",
     "simulate",

@@ -11,6 +11,9 @@ from qbounds.errors import ModelError
 from qbounds.expected_delay import ExpectedDelay
 from qbounds.expected_delay import bounds as cluster_bounds
 from qbounds.expected_delay._kernel import ClusterKernel
+from qbounds.hysteresis import Hysteresis
+from qbounds.hysteresis import _exact as scaler_bounds
+from qbounds.hysteresis._kernel import ScalerKernel
 from qbounds.markov._bracket import MAX_STATES
 from qbounds.results import MEASURES, Bounds, Estimate, Measure
 from qbounds.shortest_queue import ShortestQueue
@@ -18,7 +21,7 @@ from qbounds.shortest_queue import bounds as queue_bounds
 from qbounds.shortest_queue._kernel import PoolKernel, Routing
 from qbounds.simulation._driver import BATCHES, Kernel, estimate
 
-Model = ShortestQueue | ExpectedDelay
+Model = ShortestQueue | ExpectedDelay | Hysteresis
 
 
 def bound(
@@ -32,12 +35,13 @@ def bound(
     """Find an interval that is proven to hold a long-run mean of the model.
 
     A lower and an upper bound model are solved on a small set of states, and the set grows where
-    most flow leaves it, until the two agree.
+    most flow leaves it, until the two agree. A `Hysteresis` is solved exactly instead, and the
+    interval only allows for round-off.
 
     Parameters
     ----------
     model
-        A `ShortestQueue` with exponential times, or an `ExpectedDelay`.
+        A `ShortestQueue` with exponential times, an `ExpectedDelay` or a `Hysteresis`.
     measure
         ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
     rtol
@@ -69,6 +73,8 @@ def bound(
         whole("max_states", max_states),
         progress,
     )
+    if isinstance(model, Hysteresis):
+        return scaler_bounds.mean_bounds(model, *request)
     if isinstance(model, ExpectedDelay):
         if not model._equal_servers:
             return cluster_bounds.mean_bounds(model, *request)
@@ -101,7 +107,7 @@ def simulate(
     Parameters
     ----------
     model
-        A `ShortestQueue`, with any shapes of interarrival and service time, or an `ExpectedDelay`.
+        A `ShortestQueue` with any shapes of times, an `ExpectedDelay` or a `Hysteresis`.
     measure
         ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
     customers
@@ -116,7 +122,7 @@ def simulate(
         By default the model's own. A `ShortestQueue` takes ``"shortest_queue"``, with ties broken
         at random; ``"bernoulli"``, a random server; ``"round_robin"``; or ``"power_of_d"``, the
         shortest of ``choices`` different queues picked at random. An `ExpectedDelay` takes
-        ``"expected_delay"`` or ``"shortest_queue"``, both with the model's rule for ties.
+        ``"expected_delay"``, or ``"shortest_queue"``, which is blind to the speeds.
     choices
         The d of power-of-d routing; by default 2.
     percentiles
@@ -161,7 +167,9 @@ def simulate(
 
 def _check_model(model: object) -> None:
     if not isinstance(model, Model):
-        raise ModelError(f"model must be a ShortestQueue or an ExpectedDelay, not {model!r}")
+        raise ModelError(
+            f"model must be a ShortestQueue, ExpectedDelay or Hysteresis, not {model!r}"
+        )
 
 
 def _kernel(model: Model, routing: str | None, choices: int | None, seed: int) -> Kernel:
@@ -169,4 +177,8 @@ def _kernel(model: Model, routing: str | None, choices: int | None, seed: int) -
         return PoolKernel(model, "shortest_queue" if routing is None else routing, choices, seed)
     if choices is not None:
         raise ModelError(f"choices={choices!r} is for a ShortestQueue with routing='power_of_d'")
+    if isinstance(model, Hysteresis):
+        if routing is not None:
+            raise ModelError(f"routing={routing!r} is not for a Hysteresis, which has one queue")
+        return ScalerKernel(model, seed)
     return ClusterKernel(model, "expected_delay" if routing is None else routing, seed)

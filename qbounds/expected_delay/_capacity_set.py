@@ -112,8 +112,10 @@ def _total(cluster: ExpectedDelay, capacity: int | Iterable[int]) -> int:
         given, unit = (whole("capacity", capacity),), (max(weights),)
     multiple = max(sum(given) // sum(unit), 1)
     if given != tuple(multiple * weight for weight in unit):
+        shown = [tuple(k * weight for weight in unit) for k in (1, multiple)]
+        least, near = shown if unit is weights else (shown[0][0], shown[1][0])
         raise ModelError(
             f"capacity={capacity!r} must be in proportion to the rates: a whole multiple of "
-            f"{weights}, such as {tuple(multiple * weight for weight in weights)}"
+            f"{least}, such as {near}"
         )
     return multiple * cluster.period

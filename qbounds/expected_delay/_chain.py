@@ -12,7 +12,7 @@ import numpy as np
 
 from qbounds.errors import ConvergenceError
 from qbounds.expected_delay._slots import Rows, Slots
-from qbounds.expected_delay._state_set import StateSet, distinct
+from qbounds.expected_delay._state_set import StateSet, numbered
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.markov._bracket import ModelMean, Side
 from qbounds.markov._ladder import Ladder, solve_ladder
@@ -102,17 +102,20 @@ class Chain:
 
     def _removals(self) -> tuple[Ints, Ints, Floats]:
         """After each departure that leaves the set, remove top jobs until the state is kept."""
-        rows, paths = self.spill_rows, []
-        while len(rows):  # the paths down merge quickly, so each is followed only once
-            rows, merged = distinct(self.slots.without_top(rows))
-            found = self._locate(rows)
-            paths.append((merged, *found))
-            rows = rows[found[0] < 0]
-        target, lift = self._target[:0], self._lift[:0]
-        for merged, here, lift_here in reversed(paths):
-            onwards = here < 0
-            here[onwards], lift_here[onwards] = target, lift
-            target, lift = here[merged], lift_here[merged]
+        # The paths down merge, so each row outside the set is numbered and followed only once.
+        known: dict[bytes, int] = {}
+        start, rows = numbered(self.spill_rows, known)
+        steps = [(start[:0], start[:0], self._lift[:0])]
+        while len(rows):
+            onwards = np.arange(len(known) - len(rows), len(known))  # a path's end points at itself
+            rows = self.slots.without_top(rows)
+            target, lift = self._locate(rows)
+            onwards[target < 0], rows = numbered(rows[target < 0], known)
+            steps.append((onwards, target, lift))
+        onwards, target, lift = map(np.concatenate, zip(*steps, strict=True))
+        while (target[onwards] < 0).any():
+            onwards = onwards[onwards]
+        target, lift = target[onwards[start]], lift[onwards[start]]
         return self._moves(self.spills, target, lift)
 
     def solve(

@@ -27,7 +27,8 @@ class ClusterKernel:
         if by_length:
             self._fractions[:] = 1
         self._unit = 1 / max(cluster.service_rates)
-        self._arrivals, self._services, _ = streams(seed)
+        self._arrivals, self._services, self._draws = streams(seed)
+        self._random_ties = by_length
         self._free = np.zeros(cluster.servers)
         self._leaves, self._server_of = np.empty(0), np.empty(0, dtype=np.intp)
 
@@ -48,8 +49,17 @@ class ClusterKernel:
         services, waits = self._services.standard_exponential(count), np.empty(count)
         leaves = np.append(self._leaves, np.empty(count))
         server_of = np.append(self._server_of, np.empty(count, dtype=np.intp))
+        draws = self._draws.random(count) if self._random_ties else np.zeros(count)
         compiled(_route)(
-            times, services, self._fractions, self._means, self._free, leaves, server_of, waits
+            times,
+            services,
+            draws,
+            self._fractions,
+            self._means,
+            self._free,
+            leaves,
+            server_of,
+            waits,
         )
         responses = waits + services * self._means[server_of[left_over:]]
         staying = leaves > times[-1]
@@ -61,6 +71,7 @@ class ClusterKernel:
 def _route(
     times: Floats,
     services: Floats,
+    draws: Floats,
     fractions: Floats,
     means: Floats,
     free: Floats,
@@ -68,10 +79,10 @@ def _route(
     server_of: Ints,
     waits: Floats,
 ) -> None:
-    """Send each job to the first server with the least ``(length + 1) * fraction``.
+    """Send each job to a server with the least ``(length + 1) * fraction``; its draw says which.
 
     ``leaves`` and ``server_of`` start with the jobs left over from before. A job's departure is
-    filed under the first arrival after it, and a knock-out tournament keeps the best server, so a
+    filed under the first arrival after it, and a binary tree keeps the least delays, so a
     job costs time in proportion to the logarithm of the number of servers.
     """
     count, servers, left_over = times.size, means.size, leaves.size - times.size
@@ -79,18 +90,17 @@ def _route(
     lengths, width = np.zeros(servers), 1
     while width < servers:
         width *= 2
-    delay, winner = np.full(width, np.inf), np.empty(2 * width, np.intp)
-    for node in range(2 * width - 1, 0, -1):
-        winner[node] = node - width if node >= width else winner[2 * node]
+    delay, tied = np.full(2 * width, np.inf), np.ones(2 * width, np.intp)
 
     def change(server: int, by: int) -> None:
         lengths[server] += by
-        delay[server] = (lengths[server] + 1) * fractions[server, 0] / fractions[server, 1]
-        node = (width + server) // 2
-        while node:
-            left, right = winner[2 * node], winner[2 * node + 1]
-            winner[node] = left if delay[left] <= delay[right] else right
+        node = width + server
+        delay[node] = (lengths[server] + 1) * fractions[server, 0] / fractions[server, 1]
+        while node > 1:
             node //= 2
+            left, right = delay[2 * node], delay[2 * node + 1]
+            delay[node] = min(left, right)
+            tied[node] = tied[2 * node] * (left <= right) + tied[2 * node + 1] * (right <= left)
 
     for server in range(servers):
         change(server, 0)
@@ -101,7 +111,11 @@ def _route(
             while gone >= 0:
                 change(server_of[gone], -1)
                 gone = following[gone]
-            server_of[slot] = server = winner[1]
+            node, pick = 1, int(draws[job] * tied[1])
+            while node < width:
+                on_left = tied[2 * node] * (delay[2 * node] == delay[node])
+                node, pick = (2 * node, pick) if pick < on_left else (2 * node + 1, pick - on_left)
+            server_of[slot] = server = node - width
             start = max(times[job], free[server])
             waits[job] = start - times[job]
             free[server] = leaves[slot] = start + services[job] * means[server]

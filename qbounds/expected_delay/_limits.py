@@ -6,6 +6,7 @@ from qbounds.expected_delay.model import ExpectedDelay
 
 _STATES_A_RUNG = 20  # a rung takes at least as long to solve as this many states
 _PLAIN_SERVERS = 16  # a state's row of ranks outweighs its other data from this width on
+_LARGEST_CHANGE = 0.02  # in a rate, that is worth suggesting
 _MOST_RANKS = 2**30  # ranks are 32-bit
 
 
@@ -26,19 +27,22 @@ def fits_period(cluster: ExpectedDelay, max_states: int) -> bool:
 
 
 def period_advice(cluster: ExpectedDelay, max_states: int) -> str:
-    """Return sentences to add to a message, if rounding the rates would save much work."""
-    shorter = min(40 * cluster.servers, (most_rungs(cluster, max_states) - 1) // 2)
-    if shorter < cluster.servers or cluster._period_within(shorter):
+    """Return sentences to add to a message, if the rates' period is a cause of the trouble."""
+    longest, fits = (most_rungs(cluster, max_states) - 1) // 2, fits_period(cluster, max_states)
+    if longest < cluster.servers or (fits and cluster.period <= 40 * cluster.servers):
         return ""
-    if fits_period(cluster, max_states):
-        shorter = max(min(shorter, cluster.period // 4), cluster.servers)
-    rounded = cluster.rounded(shorter)
-    pairs = zip(rounded.service_rates, cluster.service_rates, strict=True)
-    change = max(abs(new / old - 1) for new, old in pairs)
     period = f"{cluster.period:,}" if cluster._period_within(10**12) else "over 1e12"
-    return (
-        f". The rates' common period, {period} jobs, is too long for that budget. The cluster's "
-        f".rounded({rounded.period}) has rates in the ratio {reprlib.repr(rounded.weights)}: that "
-        f"keeps the load, changes no rate by more than {change * 105:.2g}%, and may make new "
-        "ties. Its bounds hold for the rounded rates only."
-    )
+    cause = f". The rates' common period, {period} jobs, is too long for that budget"
+    longest = cluster.period // 4 if fits else longest
+    for shorter in (min(40 * cluster.servers, longest), longest):
+        rounded = cluster.rounded(shorter)
+        pairs = zip(rounded.service_rates, cluster.service_rates, strict=True)
+        if (change := max(abs(new / old - 1) for new, old in pairs)) < _LARGEST_CHANGE:
+            alike = cluster._agreement(rounded)
+            return (
+                f"{cause}. The cluster's .rounded({shorter}) has rates in the ratio "
+                f"{reprlib.repr(rounded.weights)}, with ties to the {rounded.ties}. That keeps the "
+                f"load, changes no rate by more than {change * 105:.2g}%, and routes at least the "
+                f"first {alike:,} jobs of a burst as before. Its bounds hold for those rates only."
+            )
+    return "" if fits else f"{cause}, and so is that of any rates within {_LARGEST_CHANGE:.0%}."

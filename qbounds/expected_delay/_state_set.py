@@ -34,12 +34,12 @@ class StateSet:
         return np.where((self.rows[found] == rows).all(axis=1), found, -1)
 
 
-def distinct(rows: Rows) -> tuple[Rows, Ints]:
-    """Drop repeated rows, and return where each row went. If hashes collide, drop none."""
-    _, first, place = np.unique(hashed(rows), return_index=True, return_inverse=True)
-    return (
-        (rows[first], place) if (rows[first[place]] == rows).all() else (rows, np.arange(len(rows)))
-    )
+def numbered(rows: Rows, known: dict[bytes, int]) -> tuple[Ints, Rows]:
+    """Number the rows, adding to ``known``. Also return the new ones, in the order of number."""
+    before, keys = len(known), np.ascontiguousarray(rows).view(f"V{4 * rows.shape[1]}").ravel()
+    numbers = np.array([known.setdefault(key, len(known)) for key in keys.tolist()], dtype=np.intp)
+    distinct, first = np.unique(numbers, return_index=True)
+    return numbers, rows[first[distinct >= before]]
 
 
 def hashed(rows: Rows) -> NDArray[np.int64]:

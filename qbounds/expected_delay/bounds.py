@@ -77,9 +77,10 @@ def imbalance_bounds(
         slots = Slots(cluster, lumped)
         phases = slots.within(imbalance, np.arange(1, slots.period + 1), budget)
     if phases is None or Extent(slots, phases).states > budget:
+        cure = "; lower it, or use qbounds.bound" if fits_period(cluster, max_states) else ""
         raise ModelError(
-            f"imbalance={imbalance} needs more than max_states={max_states:,} allows; lower it, "
-            f"or use qbounds.bound{period_advice(cluster, max_states)}"
+            f"imbalance={imbalance} needs more than max_states={max_states:,} allows{cure}"
+            f"{period_advice(cluster, max_states)}"
         )
     with Progress("qbounds", progress) as bar:
         chain = Chain(slots, phases)

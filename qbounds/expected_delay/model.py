@@ -8,13 +8,17 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Literal, Self, get_args
 
+import numpy as np
+
 from qbounds._arguments import entries, one_of, positive, stable_load, whole
 from qbounds.errors import ModelError
 from qbounds.expected_delay._ratios import common_denominator, exact_ratios, nearest_weights
+from qbounds.markov._arrays import Ints
 
 Ties = Literal["fastest", "slowest"]
 State = tuple[int, ...]
 
+_LONGEST_ROUNDING = 1_000_000
 _WIDEST_SPREAD = 1e15  # of the rates; beyond it, a slow server's rate vanishes from their sum
 
 
@@ -90,21 +94,29 @@ class ExpectedDelay:
     def period(self) -> int:
         """The sum of the weights. With no departures, the routing repeats after this many jobs.
 
-        The work of finding bounds grows in proportion to it.
+        The states needed for bounds grow in proportion to it.
         """
         return sum(self.weights)
 
     def rounded(self, period: int) -> Self:
         """Return a cluster with nearly these rates, the same load, and at most this period.
 
+        Rounding makes new ties, and the way that a tie goes can move a mean by several percent. So
+        the result takes whichever rule for ties imitates the original routing for longer.
+
         Examples
         --------
-        >>> ExpectedDelay(service_rates=(3.14159, 1), arrival_rate=3).rounded(30).weights
-        (22, 7)
+        >>> near = ExpectedDelay(service_rates=(3.14159, 1), arrival_rate=3).rounded(30)
+        >>> near.weights, near.ties
+        ((22, 7), 'slowest')
         """
-        weights = nearest_weights(self.service_rates, whole("period", period, self.servers))
-        unit = math.fsum(self.service_rates) / int(weights.sum())
-        return replace(self, service_rates=tuple(unit * weights))
+        period = whole("period", period, self.servers)
+        if self._period_within(period):
+            return self
+        weights = nearest_weights(self.service_rates, min(period, _LONGEST_ROUNDING))
+        rates = tuple(math.fsum(self.service_rates) / int(weights.sum()) * weights)
+        rules: tuple[Ties, ...] = (self.ties, *get_args(Ties))
+        return max((replace(self, service_rates=rates, ties=t) for t in rules), key=self._agreement)
 
     def route(self, state: Iterable[int]) -> int:
         """Return the position of the server that a job joins, given the queue lengths.
@@ -192,6 +204,20 @@ class ExpectedDelay:
     @property
     def _equal_servers(self) -> bool:
         return exact_ratios([min(self.service_rates), max(self.service_rates)])[0] == 1
+
+    def _agreement(self, other: Self) -> int:
+        """Count the jobs routed alike from empty, up to a thousand or more."""
+        weights, periods = np.array(other.weights), 2 + 1000 // other.period
+        slots = (periods + 1) * weights
+
+        def filling(cluster: Self) -> Ints:
+            server = np.repeat(cluster._priority, slots[cluster._priority])
+            length = np.concatenate([np.arange(slots[i]) + 1 for i in cluster._priority])
+            fractions = np.array([r.as_integer_ratio() for r in cluster._ratios], dtype=float)
+            delay = length * fractions[server, 1] / fractions[server, 0]
+            return weights[server[np.argsort(delay, kind="stable")[: periods * other.period]]]
+
+        return int(np.argmax(np.append(filling(self) != filling(other), True)))
 
     def _period_within(self, limit: int) -> bool:
         """Test the period without computing it, for it may have thousands of digits."""

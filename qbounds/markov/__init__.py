@@ -2,6 +2,7 @@
 
 from qbounds.markov.aggregation import Aggregation, Lumpability, aggregate, check_lumpability
 from qbounds.markov.chains import Chain, build_chain
+from qbounds.markov.complement import stochastic_complement
 from qbounds.markov.precedence import Counterexample, PrecedenceCheck, check_precedence
 from qbounds.markov.qbd import QBDSolution, solve_qbd
 from qbounds.markov.qbd_blocks import drift, rate_matrix
@@ -27,4 +28,5 @@ __all__ = [
     "rate_matrix",
     "solve_qbd",
     "stationary",
+    "stochastic_complement",
 ]

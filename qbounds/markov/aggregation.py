@@ -4,7 +4,7 @@ A partition into *blocks* is given by a label for each state. Every function tak
 generator and a list of labels, or a `Chain` and a function that labels a state.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from qbounds.markov._arrays import ROW_TOLERANCE, Floats, Ints, Matrix, off_diag
 from qbounds.markov.chains import Chain, State, generator_of, hashable
 from qbounds.markov.steady_state import rates_of, require_irreducible, stationary_of_rates
 
-Labels = Iterable[Hashable] | Callable[[State], Hashable]
+Labels = Iterable[Hashable] | Mapping[State, Hashable] | Callable[[State], Hashable]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +39,7 @@ class Aggregation:
     probabilities: Floats
 
     def __repr__(self) -> str:
-        return f"Aggregation({self.conditional.size:,} states in {len(self.chain.states):,} blocks)"
+        return f"Aggregation({self.conditional.size:,} states as {len(self.chain.states):,})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,14 +78,15 @@ def aggregate(generator: Matrix | Chain, blocks: Labels) -> Aggregation:
 
     Take a block away, and the other states fall into connected parts. If each part leads into the
     block at a single state, a move out to that part can be folded back to that state, and the
-    block solved alone. This is lemma 2 and theorem 1 of Lui, Muntz and Towsley (1993).
+    block solved alone. This is lemma 2 and theorem 1 of Lui, Muntz and Towsley (1993). Each block
+    costs a few milliseconds and a pass over the whole chain.
 
     Parameters
     ----------
     generator
         An irreducible chain: its generator, dense or sparse, or a `Chain`.
     blocks
-        A label for each state, or a function of the state. A generator's states are 0, 1, 2, ...
+        A label for each state: a list, a dict or a function. A generator's states are 0, 1, ...
 
     Raises
     ------
@@ -163,9 +164,16 @@ def rates_and_states(generator: Matrix | Chain) -> tuple[sparse.csr_array, Seque
 
 
 def _numbered(blocks: Any, states: Sequence[State]) -> tuple[tuple[Hashable, ...], Ints]:
-    if not callable(blocks) and not isinstance(blocks, Iterable):
-        raise ModelError(f"blocks must be a list of labels or a function, not {blocks!r}")
-    given = map(blocks, states) if callable(blocks) else blocks
+    if isinstance(blocks, Mapping):
+        for missing in (state for state in states if state not in blocks):
+            raise ModelError(f"blocks has no label for the state {missing!r}")
+        blocks = blocks.__getitem__
+    if not callable(blocks) and (isinstance(blocks, Set) or not isinstance(blocks, Iterable)):
+        raise ModelError(f"blocks must be a list of labels, a dict or a function, not {blocks!r}")
+    given = list(map(blocks, states) if callable(blocks) else blocks)
+    for label in given:
+        if not isinstance(label, Hashable) or label != label:
+            raise ModelError(f"blocks must give a hashable label for each state, not {label!r}")
     plain = (label.item() if isinstance(label, np.generic) else label for label in given)
     number: dict[Hashable, int] = {}
     block = np.array([number.setdefault(hashable(label), len(number)) for label in plain])

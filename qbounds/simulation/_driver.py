@@ -49,7 +49,7 @@ class Kernel(Protocol):
     typical_response: float
 
     def advance(self) -> tuple[Floats, Floats]:
-        """Return the waiting and response times of the next few thousand jobs to arrive."""
+        """Return the waiting and response times of the next few thousand jobs."""
         ...
 
 

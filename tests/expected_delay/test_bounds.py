@@ -90,10 +90,23 @@ def test_a_small_budget_gives_a_valid_interval_and_a_warning():
 
 def test_a_long_period_is_explained():
     system = cluster((math.pi, 1), 0.6)
-    with pytest.warns(qb.AccuracyWarning, match=r"period.*too long.*\.rounded\(29\).*\(22, 7\)"):
+    with pytest.warns(qb.AccuracyWarning, match=r"period.*too long.*\.rounded\(80\).*\(22, 7\)"):
         found = qb.bound(system)
     assert qb.simulate(system, customers=200_000, seed=1).mean in found
     assert qb.bound(system.rounded(29)).converged
+
+
+def test_rounding_stays_on_the_same_side_of_a_tie():
+    # A tie that goes the other way costs 2% here.
+    for fast in (1.999, 2.001):
+        system = cluster((fast, 1), 0.9)
+        near = qb.bound(system.rounded(3)).midpoint
+        assert near == pytest.approx(qb.bound(system, rtol=1e-4).midpoint, rel=3e-3)
+
+
+def test_no_absurd_rounding_is_suggested():
+    with pytest.warns(qb.AccuracyWarning, match=r"too long.*any rates within 2%\.$"):
+        qb.bound(cluster((1e6, 1), 0.5))
 
 
 def test_an_impossible_tolerance_stops_at_round_off():

@@ -21,7 +21,9 @@ def test_shortest_queue_routing_matches_its_chain():
     def moves(state):
         fast, slow = state
         if fast + slow < 60:
-            yield ((fast + 1, slow) if fast <= slow else (fast, slow + 1)), 2.4
+            share = 0.5 if fast == slow else float(fast < slow)
+            moves = [((fast + 1, slow), 2.4 * share), ((fast, slow + 1), 2.4 - 2.4 * share)]
+            yield from (move for move in moves if move[1])
         yield from [((fast - 1, slow), 3)] * (fast > 0) + [((fast, slow - 1), 1)] * (slow > 0)
 
     truth, _ = cluster_reference.means(solve_by_states(moves, (0, 0)), 2.4)

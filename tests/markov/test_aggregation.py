@@ -57,6 +57,7 @@ def test_moves_inside_a_block_do_not_matter_but_others_do():
     rates = np.array([[0, 5, 1.0], [2, 0, 1], [1, 1, 0]])
     assert check_lumpability(generator(rates), "aab")
     rates[1, 2] += 1e-6
+    assert not check_lumpability(generator(rates), {2: "b", 0: "a", 1: "a"})
     found = check_lumpability(generator(rates), "aab")
     assert not found and found.witness == (0, 1, "b") and found.rates == (1, 1 + 1e-6)
 
@@ -66,6 +67,8 @@ def test_moves_inside_a_block_do_not_matter_but_others_do():
     [
         ([[-1, 1], [1, -1]], [0], "1 labels for 2 states"),
         ([[-1, 1], [1, -1]], 3, "blocks must be a list"),
+        ([[-1, 1], [1, -1]], [[0], [1]], "a hashable label for each state"),
+        ([[-1, 1], [1, -1]], {0: "a"}, "no label for the state 1"),
         ([[-1, 1], [1, -2]], [0, 1], "row 1"),
         ([[-1, 1], [0, 0]], [0, 1], "state 1 cannot reach state 0"),
     ],

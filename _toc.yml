@@ -7,6 +7,7 @@ parts:
       - file: book/approximation
       - file: book/precedence
       - file: book/unequal
+      - file: book/hysteresis
   - caption: Appendices
     chapters:
       - file: book/appendices/api

@@ -9,7 +9,7 @@ True
 import importlib
 from types import ModuleType
 
-from qbounds import classical, expected_delay, hysteresis, markov, shortest_queue
+from qbounds import classical, expected_delay, hysteresis, markov, multiserver, shortest_queue
 from qbounds._sweep import sweep
 from qbounds.distributions import (
     Deterministic,
@@ -54,6 +54,7 @@ __all__ = [
     "expected_delay",
     "hysteresis",
     "markov",
+    "multiserver",
     "shortest_queue",
     "simulate",
     "sweep",

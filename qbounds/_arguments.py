@@ -82,6 +82,17 @@ def entries(name: str, values: Any, check: Callable[[str, Any], T]) -> tuple[T, 
     return tuple(check(f"{name}[{i}]", value) for i, value in enumerate(values))
 
 
+def exactly(size: int, name: str, values: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
+    checked = entries(name, values, check)
+    if len(checked) != size:
+        raise ModelError(f"{name} must have {size} entries, not {reprlib.repr(checked)}")
+    return checked
+
+
+def count(name: str, value: object) -> int:
+    return whole(name, value, minimum=0)
+
+
 def one_of(name: str, value: T, choices: Sequence[str]) -> T:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))

@@ -1,6 +1,5 @@
 """Choose the method for a model."""
 
-import secrets
 from typing import Literal
 
 import numpy as np
@@ -19,7 +18,7 @@ from qbounds.results import MEASURES, Bounds, Estimate, Measure
 from qbounds.shortest_queue import ShortestQueue
 from qbounds.shortest_queue import bounds as queue_bounds
 from qbounds.shortest_queue._kernel import PoolKernel, Routing
-from qbounds.simulation._driver import BATCHES, Kernel, estimate
+from qbounds.simulation._driver import BATCHES, Kernel, checked_seed, estimate
 
 Model = ShortestQueue | ExpectedDelay | Hysteresis
 
@@ -148,7 +147,7 @@ def simulate(
     _check_model(model)
     if customers is None:
         customers = 1_000_000 if rtol is None else 1_000_000_000
-    seed = secrets.randbits(63) if seed is None else whole("seed", seed, minimum=0)
+    seed = checked_seed(seed)
     percents = np.atleast_1d(np.asarray(percentiles, dtype=object))
     wanted = tuple(positive("a percentile", percent) for percent in percents)
     if wanted and max(wanted) >= 100:

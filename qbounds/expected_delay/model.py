@@ -10,7 +10,7 @@ from typing import Literal, Self, get_args
 
 import numpy as np
 
-from qbounds._arguments import entries, one_of, positive, stable_load, whole
+from qbounds._arguments import count, entries, one_of, positive, stable_load, whole
 from qbounds.errors import ModelError
 from qbounds.expected_delay._ratios import common_denominator, exact_ratios, nearest_weights
 from qbounds.markov._arrays import Ints
@@ -178,7 +178,7 @@ class ExpectedDelay:
         return [arrival, *departures]
 
     def _lengths(self, state: Iterable[int]) -> State:
-        lengths = entries("state", state, lambda name, n: whole(name, n, minimum=0))
+        lengths = entries("state", state, count)
         if len(lengths) != self.servers:
             raise ModelError(f"state must list {self.servers} queue lengths, not {state!r}")
         return lengths

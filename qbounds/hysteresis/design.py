@@ -59,7 +59,9 @@ def best_thresholds(
     The result is a **local optimum**. No change of 1 in one threshold or in two, with others moved
     as far as their order requires, saves more than a relative 1e-9 and meets the limit. Each
     candidate is solved exactly. The search is by moves of shrinking length, and meets a limit by
-    putting a price on delay. Its time grows with about the cube of the number of servers.
+    putting a price on delay. Its time grows with about the cube of the number of servers, and
+    with the size of the thresholds: from a second for four servers and thresholds in the tens, to
+    minutes. A server that is not needed gets thresholds so high that it is hardly ever started.
 
     Parameters
     ----------
@@ -104,14 +106,15 @@ def best_thresholds(
             f"response_time={response_time!r} cannot be met: with all {scaler.servers} servers "
             f"always on, it would be {floor:.6g}"
         )
+    unit = float(prices.max()) or 1.0
     with Progress("qbounds", progress) as bar:
-        search = _Search(scaler, prices, bar)
+        search = _Search(scaler, prices / unit, bar)
         point = search.descend(scaler.forward + scaler.reverse, search.priced(0.0, limit))
         if limit < math.inf:
             point = search.meet(point, limit)
         point = search.descend(point, search.limited(limit), in_pairs=True)
     best = search.system(point)
-    cost = search.outcome(point).cost
+    cost = search.outcome(point).cost * unit
     return Design(scaler=best, cost=cost, solution=exact(best), tried=len(search.known))
 
 
@@ -185,7 +188,9 @@ class _Search:
     ) -> Point:
         """Take the first improving move, again and again, with ever shorter steps."""
         best = score(self.outcome(point))
-        step = 1 if in_pairs else max(max(point, default=0) // 8, 1)
+        step = max(max(point, default=0) // (64 if in_pairs else 8), 1)
+        # A server that is never needed has its thresholds raised only until it hardly matters.
+        negligible = _GAIN**2 * next(iter(self.known.values())).cost
         while step:
             improved = False
             for move in _moves(len(point), in_pairs):
@@ -193,7 +198,7 @@ class _Search:
                 while True:  # a move that works is tried again, twice as far
                     trial = _moved(point, move, stride)
                     value = score(self.outcome(trial))
-                    if not value < best * (1 - _GAIN):
+                    if not value < best * (1 - _GAIN) - negligible:
                         break
                     point, best, improved, stride = trial, value, True, 2 * stride
             step = step if improved else step // 2

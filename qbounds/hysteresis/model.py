@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Literal, get_args
 
-from qbounds._arguments import entries, one_of, positive, stable_load, whole
+from qbounds._arguments import count, entries, one_of, positive, stable_load, whole
 from qbounds.errors import ModelError
 
 Variant = Literal["upper", "lower"]
@@ -61,7 +61,8 @@ class Hysteresis:
         for name in ("arrival_rate", "service_rate"):
             object.__setattr__(self, name, positive(name, getattr(self, name)))
         instant = isinstance(self.setup_rate, Real) and self.setup_rate == math.inf
-        setup_rate = math.inf if instant else positive("setup_rate", self.setup_rate)
+        name = "setup_rate, unless it is inf,"
+        setup_rate = math.inf if instant else positive(name, self.setup_rate)
         object.__setattr__(self, "setup_rate", setup_rate)
         if setup_rate / self.service_rate < _SLOWEST_SETUP:
             raise ModelError(
@@ -134,7 +135,7 @@ class Hysteresis:
         return fewest, self.forward[level - 1] if level < self.servers else math.inf
 
     def _state(self, state: Iterable[int]) -> State:
-        parts = entries("state", state, lambda name, n: whole(name, n, minimum=0))
+        parts = entries("state", state, count)
         if parts == (0, 0, 0):
             return 0, 0, 0
         if len(parts) == 3:

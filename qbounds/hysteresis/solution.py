@@ -12,7 +12,7 @@ from qbounds.hysteresis.model import Hysteresis
 from qbounds.markov._arrays import Floats, Ints
 
 _BLOCK = 250_000  # tail states handled at a time
-_MOST_TERMS = 50_000_000
+_MOST_TERMS = 5_000_000
 _LONGEST = 10_000_000
 
 
@@ -99,10 +99,10 @@ class Solution:
             lengths[first : first + len(block)] = block.sum(axis=1)[: lengths.size - first]
         return lengths
 
-    def mean(self, reward: Callable[[Any, Any, Any], Any]) -> float:
+    def mean(self, reward: Callable[[Any, Any, Any], Any], *, vectorized: bool = False) -> float:
         """Return the long-run mean of ``reward(jobs, active, level)``.
 
-        The reward is tried on arrays, and called state by state if it cannot take them. The
+        The reward is called once for each state, or on arrays of floats if ``vectorized``. The
         infinite tail is summed until its probability is below 1e-30 and its terms no longer count.
 
         Examples
@@ -112,17 +112,20 @@ class Solution:
         >>> round(solved.mean(lambda jobs, active, level: jobs > 2), 6)
         0.125
         """
-        function("reward", reward)
-        terms = _rewarded(reward, self._weights, *self._states)
+        try:
+            function("reward", reward)(*np.ones((3, 1)) if vectorized else (1, 1, 1))
+        except TypeError as error:
+            raise ModelError(f"reward must take (jobs, active, level), but {error}") from error
+        terms = _rewarded(reward, vectorized, self._weights, *self._states)
         total, size, servers = terms.sum(), np.abs(terms).sum(), self._scaler.servers
         for first, block in self._tail_blocks():
             step, phase = np.indices(block.shape).reshape(2, -1)
             level = np.full(step.size, servers)
-            terms = _rewarded(reward, block.ravel(), first + step, phase + 1, level)
+            terms = _rewarded(reward, vectorized, block.ravel(), first + step, phase + 1, level)
             total, size = total + terms.sum(), size + np.abs(terms).sum()
             if block.sum() < 1e-30 and np.abs(terms).sum() < EPSILON * size:
                 break
-            if (first - self._border) * servers > _MOST_TERMS:
+            if (first - self._border) * servers > _MOST_TERMS * (10 if vectorized else 1):
                 raise ConvergenceError(
                     f"the tail falls too slowly to sum a reward over it: {block[-1].sum():.1e} "
                     f"of the time is still spent at {first + len(block) - 1:,} jobs"
@@ -140,16 +143,18 @@ class Solution:
                 block, power = np.vstack([block, block @ power]), power @ power
 
 
-def _rewarded(reward: Callable[..., Any], weights: Floats, *states: Ints) -> Floats:
+def _rewarded(
+    reward: Callable[..., Any], vectorized: bool, weights: Floats, *states: Ints
+) -> Floats:
     """Return each state's reward times its weight. States that never occur are not asked."""
     occurs = weights > 0
-    # Floats, because a reward such as jobs**8 would silently overflow an array of integers.
-    arguments = [part[occurs].astype(float) for part in states]
-    try:
-        values = np.broadcast_to(np.asarray(reward(*arguments), dtype=float), arguments[0].shape)
-    except (TypeError, ValueError, IndexError):
-        one_by_one = map(reward, *(part[occurs].tolist() for part in states))
-        values = np.array([_number(value) for value in one_by_one])
+    arguments = [part[occurs] for part in states]
+    if vectorized:  # floats, because jobs**8 would silently overflow an array of integers
+        values = np.asarray(reward(*(part.astype(float) for part in arguments)))
+        if values.shape != arguments[0].shape or values.dtype.kind not in "biuf":
+            raise ModelError("a vectorized reward must return one real number for each state")
+    else:
+        values = np.array([_number(v) for v in map(reward, *(a.tolist() for a in arguments))])
     for i in np.flatnonzero(~np.isfinite(values))[:1]:
         state = tuple(int(part[i]) for part in arguments)
         raise ModelError(f"reward{state} must be a finite number")

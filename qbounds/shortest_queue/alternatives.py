@@ -1,10 +1,9 @@
 """Other ways to use the same servers, from section 5 of Nelson and Philips (1993)."""
 
-from scipy.special import digamma
-
-from qbounds._arguments import instance, positive, stable_load, whole
+from qbounds._arguments import instance
 from qbounds.classical import _round_robin_wait, mg1
 from qbounds.errors import ModelError
+from qbounds.multiserver.fork_join import nelson_tantawi
 from qbounds.results import Measure
 from qbounds.shortest_queue.model import ShortestQueue, from_wait, require_exponential
 
@@ -48,29 +47,11 @@ def round_robin(queue: ShortestQueue, measure: Measure = "response_time") -> flo
 def fork_join_approximation(*, servers: int, arrival_rate: float, service_rate: float) -> float:
     """Approximate the mean response time when each job has one task on every server.
 
-    Jobs arrive in a Poisson stream, tasks are exponential, and a job is done when its last task
-    is. This is eq. 25, due to Nelson and Tantawi. The result is exact for one or two servers.
-
-    Parameters
-    ----------
-    servers
-        The number of servers, and of tasks in a job.
-    arrival_rate
-        Jobs per unit of time.
-    service_rate
-        Tasks per unit of time that one busy server finishes. It must exceed ``arrival_rate``.
+    This is eq. 25, and the same as `qbounds.multiserver.fork_join.nelson_tantawi`.
 
     Examples
     --------
     >>> fork_join_approximation(servers=2, arrival_rate=0.5, service_rate=1)
     2.875
     """
-    servers = whole("servers", servers)
-    arrival_rate = positive("arrival_rate", arrival_rate)
-    service_rate = positive("service_rate", service_rate)
-    load = stable_load(arrival_rate, service_rate)
-    single = 1 / (service_rate - arrival_rate)
-    if servers == 1:
-        return single
-    harmonic_ratio = float((digamma(servers + 1.0) - digamma(1)) / (digamma(3) - digamma(1)))
-    return (harmonic_ratio + 4 / 11 * (1 - harmonic_ratio) * load) * (12 - load) / 8 * single
+    return nelson_tantawi(servers=servers, arrival_rate=arrival_rate, service_rate=service_rate)

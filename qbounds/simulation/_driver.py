@@ -7,6 +7,7 @@ the sums of 160 cells are stored, which also shows whether the batches are long 
 """
 
 import math
+import secrets
 import warnings
 from collections.abc import Iterator
 from typing import Protocol
@@ -14,6 +15,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import stdtrit
 
+from qbounds._arguments import whole
 from qbounds._progress import Progress
 from qbounds.errors import AccuracyWarning
 from qbounds.markov._arrays import Floats
@@ -58,6 +60,16 @@ def streams(seed: int) -> list[np.random.Generator]:
     return np.random.Generator(np.random.SFC64(seed)).spawn(3)
 
 
+def checked_seed(seed: int | None) -> int:
+    return secrets.randbits(63) if seed is None else whole("seed", seed, minimum=0)
+
+
+def mean_response(kernel: Kernel, customers: int, seed: int) -> Estimate:
+    """Estimate the response time, with the usual warm-up and no extras."""
+    customers = whole("customers", customers, minimum=BATCHES)
+    return estimate(kernel, "response_time", customers=customers, seed=seed, stacklevel=4)
+
+
 class _Jobs:
     """The kernel's jobs, handed out in any quantity."""
 
@@ -82,11 +94,12 @@ def estimate(
     measure: Measure,
     *,
     customers: int,
-    rtol: float | None,
-    warm_up: int | None,
-    percentiles: tuple[float, ...],
     seed: int,
-    progress: bool,
+    rtol: float | None = None,
+    warm_up: int | None = None,
+    percentiles: tuple[float, ...] = (),
+    progress: bool = True,
+    stacklevel: int = 3,
 ) -> Estimate:
     """Run ``customers`` jobs; or, given ``rtol``, up to that many until it is met."""
     enough = math.ceil(_RUN_MEMORIES * kernel.memory)
@@ -135,7 +148,7 @@ def estimate(
 
     if doubt:
         message = f"a run of {length:,} customers is too short: {doubt}"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
     return Estimate(
         mean=mean,
         low=max(mean - half_width, 0.0),

@@ -61,7 +61,9 @@ def test_every_measure_matches_a_capped_chain(variant, pair, load, setup):
     assert found.queue_lengths(60) == pytest.approx(np.bincount(jobs, p)[:61], abs=1e-10)
     reward = p @ np.where(active < level, jobs**2, -1)
     assert found.mean(lambda n, j, k: n**2 if j < k else -1) == pytest.approx(reward, rel=1e-7)
-    assert found.mean(lambda n, j, k: n * j) == pytest.approx(p @ (jobs * active), rel=1e-7)
+    assert found.mean(lambda n, j, k: n * j, vectorized=True) == pytest.approx(
+        p @ (jobs * active), rel=1e-7
+    )
 
 
 @pytest.mark.parametrize("load", [1e-6, 1 / 3, 2 / 3, 0.9999])
@@ -133,6 +135,8 @@ def test_bad_calls_are_named():
         (lambda: decomposition(system, "middle"), "variant must be one of"),
         (lambda: exact(system).mean(3), "reward must be a function"),
         (lambda: exact(system).mean(lambda n, j, k: None), r"reward\(0, 0, 0\) must be a finite"),
+        (lambda: exact(system).mean(lambda s: s[0]), r"must take \(jobs, active, level\)"),
+        (lambda: exact(system).mean(lambda n, j, k: n.max(), vectorized=True), "for each state"),
         (lambda: exact(system).queue_lengths(-1), "longest must be a whole number"),
         (lambda: qb.simulate(system, routing="bernoulli"), "has one queue"),
     ]:

@@ -1,0 +1,174 @@
+"""Fork-join queues: each job puts one task on every server, and is done when its last task is.
+
+Jobs arrive in a Poisson stream at ``arrival_rate``. Each of the ``servers`` has its own queue, and
+finishes exponential tasks at ``service_rate``, which must be the larger. Every function gives the
+mean response time of a job.
+"""
+
+import math
+
+import numpy as np
+from scipy.integrate import quad
+from scipy.special import digamma
+
+from qbounds._arguments import positive, stable_load, whole
+from qbounds.classical import _gim1_log_root
+from qbounds.errors import ModelError
+from qbounds.markov._arrays import Floats
+from qbounds.markov._bracket import round_off
+from qbounds.results import Bounds, Estimate
+from qbounds.simulation._driver import CHUNK, LIGHTEST_LOAD, checked_seed, mean_response, streams
+
+__all__ = ["bounds", "exact", "interpolation", "nelson_tantawi", "simulate"]
+
+
+def _checked(servers: int, arrival_rate: float, service_rate: float) -> tuple[int, float, float]:
+    """Return the servers, the load, and one task's mean response time."""
+    servers, arrival_rate = whole("servers", servers), positive("arrival_rate", arrival_rate)
+    service_rate = positive("service_rate", service_rate)
+    return servers, stable_load(arrival_rate, service_rate), 1 / (service_rate - arrival_rate)
+
+
+def _harmonic(servers: int) -> float:
+    return float(digamma(servers + 1.0) - digamma(1))
+
+
+def exact(*, servers: int, arrival_rate: float, service_rate: float) -> float:
+    """Return the exact value, which is known only for one or two servers (Flatto and Hahn, 1984).
+
+    Examples
+    --------
+    >>> exact(servers=2, arrival_rate=0.5, service_rate=1)
+    2.875
+    """
+    servers, load, single = _checked(servers, arrival_rate, service_rate)
+    if servers > 2:
+        raise ModelError(f"no exact value is known for servers={servers}; use bounds or simulate")
+    return single * ((12 - load) / 8 if servers == 2 else 1)
+
+
+def bounds(*, servers: int, arrival_rate: float, service_rate: float) -> Bounds:
+    """Return proven bounds, for any number of servers.
+
+    Above, the queues are independent. Below, either the arrivals are evenly spaced or every task
+    waits for the mean time, whichever gives more.
+
+    Examples
+    --------
+    >>> print(bounds(servers=16, arrival_rate=0.5, service_rate=1))
+    [4.38, 6.77]
+    """
+    servers, load, single = _checked(servers, arrival_rate, service_rate)
+    slowest, slack = _harmonic(servers), round_off(1, load)
+    below = {
+        "even arrivals": slowest * (1 - load) / -math.expm1(_gim1_log_root(load, lambda s: -s)),
+        "mean waits": slowest * (1 - load) + load,
+    }
+    method = max(below, key=below.__getitem__)
+    return Bounds(
+        lower=below[method] * single * (1 - slack),
+        upper=slowest * single * (1 + slack),
+        measure="response_time",
+        method=f"{method} below and independent queues above",
+    )
+
+
+def nelson_tantawi(*, servers: int, arrival_rate: float, service_rate: float) -> float:
+    """Approximate by scaling the two-server value (Nelson and Tantawi, 1988).
+
+    It is exact for one or two servers.
+
+    Examples
+    --------
+    >>> round(nelson_tantawi(servers=16, arrival_rate=0.5, service_rate=1), 3)
+    5.824
+    """
+    servers, load, single = _checked(servers, arrival_rate, service_rate)
+    if servers == 1:
+        return single
+    ratio = _harmonic(servers) / _harmonic(2)
+    return (ratio + 4 / 11 * (1 - ratio) * load) * (12 - load) / 8 * single
+
+
+def interpolation(
+    *, servers: int, arrival_rate: float, service_rate: float, heavy_traffic: float | None = None
+) -> float:
+    """Approximate by interpolating between light and heavy traffic (Reiman and Simon, 1988).
+
+    The response time, times ``service_rate - arrival_rate``, is taken to be a quadratic in the
+    load. Its value and slope at load 0 are exact, and at load 1 it is ``heavy_traffic``. That limit
+    is known only for one or two servers, where it makes the quadratic a straight line. By default
+    the line is used for any number, unless it would end below the limit of the lower bound.
+
+    Examples
+    --------
+    >>> round(interpolation(servers=2, arrival_rate=0.5, service_rate=1), 9)
+    2.875
+    """
+    servers, load, single = _checked(servers, arrival_rate, service_rate)
+    start, line_end = _harmonic(servers), _light_traffic_slope(servers)
+    end = max(line_end, start / 2)
+    if heavy_traffic is not None:
+        end = positive("heavy_traffic", heavy_traffic)
+    return (start + (line_end - start) * load + (end - line_end) * load**2) * single
+
+
+def _light_traffic_slope(servers: int) -> float:
+    """Integrate the delay due to one earlier job, each of whose tasks is left with chance p."""
+    nodes, weights = np.polynomial.legendre.leggauss(80)
+    p, middle = (nodes + 1) / 2, math.log(servers) + 1
+
+    def delayed(t: float) -> float:
+        alone = math.exp(servers * math.log1p(-math.exp(-t)))
+        behind = servers * np.log1p(-p * t * math.exp(-t) / -math.expm1(-t))
+        return float(alone * weights @ (-np.expm1(behind) / p) / 2)
+
+    return sum(
+        quad(delayed, *ends, epsrel=1e-11)[0] for ends in ((0, middle), (middle, middle + 50))
+    )
+
+
+def simulate(
+    *,
+    servers: int,
+    arrival_rate: float,
+    service_rate: float,
+    customers: int = 1_000_000,
+    seed: int | None = None,
+) -> Estimate:
+    """Estimate the value by simulation. The time is in proportion to ``servers * customers``.
+
+    Examples
+    --------
+    >>> round(simulate(servers=2, arrival_rate=0.5, service_rate=1, seed=1).mean, 1)
+    2.9
+    """
+    servers, load, _ = _checked(servers, arrival_rate, service_rate)
+    if servers > 10**6 or load < LIGHTEST_LOAD:
+        raise ModelError(
+            f"simulation needs at most 1,000,000 servers, and a load above {LIGHTEST_LOAD}"
+        )
+    seed = checked_seed(seed)
+    return mean_response(_Kernel(servers, load, float(service_rate), seed), customers, seed)
+
+
+class _Kernel:
+    """Lindley's recursion for a chunk of jobs at once, as a running minimum of partial sums."""
+
+    def __init__(self, servers: int, load: float, service_rate: float, seed: int) -> None:
+        self._load, self._wait, (self._rng, *_) = load, np.zeros((servers, 1)), streams(seed)
+        self.arrival_rate, self.typical_response = load * service_rate, 1 / service_rate
+        self.memory = 1 + 2 * load / (1 - load) ** 2
+
+    def advance(self) -> tuple[Floats, Floats]:
+        servers = len(self._wait)
+        tasks = self._rng.standard_exponential((servers, min(CHUNK, 2**20 // servers)))
+        # No backlog is as long as this cap, which keeps the partial sums' digits at light loads.
+        gaps = np.minimum(
+            self._rng.standard_exponential(tasks.shape[1]) / self._load, 1e3 * self.memory
+        )
+        sums = np.cumsum(np.hstack([self._wait, tasks - gaps]), axis=1)
+        waits = sums - np.minimum(np.minimum.accumulate(sums, axis=1), 0)
+        self._wait = waits[:, -1:]
+        responses = (waits[:, :-1] + tasks).max(axis=0) * self.typical_response
+        return responses, responses

@@ -8,9 +8,19 @@ parts:
       - file: book/precedence
       - file: book/unequal
       - file: book/hysteresis
+      - file: book/survey/index
+        sections:
+          - file: book/survey/boundary
+          - file: book/survey/fixed_points
+          - file: book/survey/priority
+          - file: book/survey/fork_join
+          - file: book/survey/stability
+          - file: book/survey/fluid
+          - file: book/survey/diffusion
   - caption: Appendices
     chapters:
       - file: book/appendices/api
+      - file: book/appendices/api_multiserver
       - file: book/appendices/performance
       - file: book/appendices/contributing
       - file: book/appendices/references

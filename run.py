@@ -23,7 +23,7 @@ PYTHON = SCRIPTS / ("python.exe" if os.name == "nt" else "python")
 BUILD = ROOT / "_build"
 SITE = BUILD / "html"
 USUAL_PORT = 8000
-BENCHMARKS = ("shortest_queue", "expected_delay", "hysteresis")
+BENCHMARKS = ("shortest_queue", "expected_delay", "hysteresis", "multiserver")
 
 
 def python(*arguments: str) -> None:

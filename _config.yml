@@ -3,14 +3,14 @@ author: The qbounds contributors
 copyright: "2026"
 
 only_build_toc_files: true
-exclude_patterns: [".*", _build, benchmarks, node_modules, qbounds, tests, "*.egg-info"]
+exclude_patterns: [".*", _build, benchmarks, node_modules, qbounds, tests, "*.egg-info",
+  assignments, coursework, grades, my-notebooks, publishing]
 bibtex_bibfiles: [book/references.bib]
 
 execute:
-  # The execution cache does not notice a change in qbounds/. Instead, book_build makes Sphinx
-  # read the notebooks again after one, and reading a notebook always runs it.
-  execute_notebooks: force
-  timeout: 300
+  # The execution cache does not notice a change in qbounds/. Instead, publishing.sphinx_book runs
+  # any notebook whose stored outputs are stale.
+  execute_notebooks: "off"
   stderr_output: warn
 
 parse:
@@ -19,13 +19,19 @@ parse:
 html:
   home_page_in_navbar: true
 
+latex:
+  latex_engine: xelatex
+  use_jupyterbook_latex: false
+  latex_documents:
+    targetname: bounding-multiserver-queues.tex
+
 launch_buttons:
   binderhub_url: ""
   colab_url: ""
 
 sphinx:
   local_extensions:
-    book_build: book/_ext
+    publishing.sphinx_book: .
   config:
     # This replaces Jupyter Book's list, to leave out sphinx_thebe, which needs Binder and a
     # CDN, and logs an error on every page.
@@ -44,7 +50,7 @@ sphinx:
       - sphinx_exercise
       - sphinx_proof
       - sphinx-mathjax-offline
-      - book_build
+      - publishing.sphinx_book
     autodoc_member_order: bysource
     autodoc_typehints: none
     bibtex_reference_style: author_year
@@ -56,7 +62,5 @@ sphinx:
     # Without this, $$ straight after a line of text leaves stray dollars, and no warning.
     myst_dmath_double_inline: true
     napoleon_use_ivar: true
-    nb_execution_raise_on_error: true
-    nb_execution_show_tb: true
     nb_merge_streams: true
     nb_render_markdown_format: myst

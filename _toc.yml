@@ -22,5 +22,7 @@ parts:
       - file: book/appendices/api
       - file: book/appendices/api_multiserver
       - file: book/appendices/performance
+      - file: book/appendices/running
+      - file: book/appendices/teaching
       - file: book/appendices/contributing
       - file: book/appendices/references

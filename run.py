@@ -1,108 +1,67 @@
-"""Set up, build, serve and test the book. Needs only Python 3.11 or later.
+"""Read, build, test, publish and teach from the book. Needs only Python 3.11 or later.
 
-Every command first makes .venv and installs requirements.txt into it, if that is not yet done.
+Every command first makes .venv and installs what it needs there, if that is not yet done.
 """
 
 import argparse
-import functools
 import hashlib
-import http.server
 import os
-import shutil
-import socketserver
+import signal
 import subprocess
 import sys
 import venv
-import webbrowser
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 SCRIPTS = VENV / ("Scripts" if os.name == "nt" else "bin")
 PYTHON = SCRIPTS / ("python.exe" if os.name == "nt" else "python")
-BUILD = ROOT / "_build"
-SITE = BUILD / "html"
-USUAL_PORT = 8000
 BENCHMARKS = ("shortest_queue", "expected_delay", "hysteresis", "multiserver")
+NEED_TOOLS = ("test", "lint", "site", "assign", "grade")
 
 
-def python(*arguments: str) -> None:
-    """Run the environment's Python in the project's folder, and raise if it fails."""
+def python(*arguments: str, folder: Path = ROOT, **variables: str) -> None:
+    """Run the environment's Python, and raise if it fails."""
     environment = {
         **os.environ,
         "PATH": f"{SCRIPTS}{os.pathsep}{os.environ.get('PATH', '')}",
+        "PYTHONPATH": str(ROOT),
         # Notebooks must run on this environment's kernel, not on one of the user's.
         "JUPYTER_PREFER_ENV_PATH": "1",
         "PYTHONUTF8": "1",
+        **variables,
     }
-    subprocess.run([str(PYTHON), *arguments], cwd=ROOT, env=environment, check=True)
+    with subprocess.Popen([str(PYTHON), *arguments], cwd=folder, env=environment) as child:
+        try:
+            child.wait()
+        except KeyboardInterrupt:
+            # Ctrl-C has reached the child too. Any other signal has not, so pass it on.
+            try:
+                child.wait(timeout=3)
+            except subprocess.TimeoutExpired:
+                child.terminate()
+                child.wait()
+    if child.returncode:
+        raise subprocess.CalledProcessError(child.returncode, arguments)
 
 
-def set_up() -> None:
-    stamp = VENV / "installed.txt"
-    recipe = b"".join((ROOT / name).read_bytes() for name in ("requirements.txt", "pyproject.toml"))
+def set_up(requirements: str) -> None:
+    stamp = VENV / f"installed-{requirements}"
+    names = ("requirements.txt", requirements, "pyproject.toml")
     # The folder's path counts too: an environment does not survive being moved.
-    wanted = hashlib.sha256(recipe + os.fsencode(ROOT)).hexdigest()
+    recipe = b"".join((ROOT / name).read_bytes() for name in names) + os.fsencode(ROOT)
+    wanted = hashlib.sha256(recipe).hexdigest()
     if PYTHON.exists() and stamp.exists() and stamp.read_text() == wanted:
         return
-    print("Installing into .venv; the first time, this takes a few minutes.", flush=True)
+    print(f"Installing {requirements} into .venv; the first time, this takes minutes.", flush=True)
     try:
         venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
     except (subprocess.CalledProcessError, OSError) as error:
         sys.exit(f"Could not make {VENV}: {error}\nOn Debian or Ubuntu, install python3-venv.")
-    python(
-        "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-r", "requirements.txt"
-    )
+    # Most modules are never imported, so compiling them all would be wasted time.
+    options = "--quiet", "--disable-pip-version-check", "--no-compile"
+    python("-m", "pip", "install", *options, "-r", requirements)
     stamp.write_text(wanted)
-
-
-def build() -> None:
-    """Build the site, running the notebooks again if they or the library have changed."""
-    command = "from jupyter_book.cli.main import main; main()"
-    try:
-        python("-c", command, "build", ".", "--warningiserror", "--keep-going")
-    except (subprocess.CalledProcessError, KeyboardInterrupt):
-        # Sphinx would remember the pages that failed as done, and pass next time.
-        shutil.rmtree(BUILD / ".doctrees", ignore_errors=True)
-        raise
-
-
-class QuietHandler(http.server.SimpleHTTPRequestHandler):
-    def end_headers(self) -> None:
-        self.send_header("Cache-Control", "no-cache")  # a rebuilt page shows at once
-        super().end_headers()
-
-    def log_message(self, format: str, *args: object) -> None:
-        pass
-
-
-class Server(socketserver.ThreadingTCPServer):
-    daemon_threads = True
-    # On Windows this option would let two servers share one port.
-    allow_reuse_address = os.name != "nt"
-
-
-def open_server(folder: Path, port: int) -> Server:
-    """Listen on the loopback address: at ``port``, or at a free port if that one is taken."""
-    handler = functools.partial(QuietHandler, directory=str(folder))
-    try:
-        return Server(("127.0.0.1", port), handler)
-    except OSError:
-        return Server(("127.0.0.1", 0), handler)
-
-
-def serve(port: int, open_browser: bool) -> None:
-    with open_server(SITE, port) as server:
-        address = f"http://127.0.0.1:{server.server_address[1]}/"
-        print(f"\nThe book is at {address}  (Ctrl-C stops the server)", flush=True)
-        # With no screen, webbrowser would start a text browser and wait for it.
-        has_screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ)
-        if open_browser and has_screen:
-            webbrowser.open(address)
-        try:
-            server.serve_forever()
-        except KeyboardInterrupt:
-            print()
 
 
 def port_number(text: str) -> int:
@@ -111,19 +70,39 @@ def port_number(text: str) -> int:
     return int(text)
 
 
+def seconds(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"give a whole number of seconds, not {text!r}")
+    return int(text)
+
+
 def parse(arguments: list[str]) -> tuple[argparse.Namespace, list[str]]:
     parser = argparse.ArgumentParser(description=__doc__)
     commands = parser.add_subparsers(dest="command", required=True)
-    read = commands.add_parser("read", help="build the book and serve it on this machine")
-    read.add_argument("--port", type=port_number, default=USUAL_PORT, help="the port to try first")
+    read = commands.add_parser("read", help="build the book and serve it here, with live cells")
+    read.add_argument("--port", type=port_number, default=8000, help="the port to try first")
     read.add_argument("--no-browser", action="store_true", help="only print the address")
-    commands.add_parser("build", help="build the book into _build/html")
+    commands.add_parser("build", help="build the pages into _build/html")
+    commands.add_parser("notebooks", help="copy the chapters into my-notebooks, to edit")
+    site = commands.add_parser("site", help="build the site to publish into _build/site")
+    site.add_argument("--repository", help="its GitHub address, for Colab and Binder buttons")
+    commands.add_parser("pdf", help="build the book as a PDF; needs TeX")
+
+    assign = commands.add_parser("assign", help="make the students' copies of the coursework")
+    grade = commands.add_parser("grade", help="grade a folder of submissions; runs their code")
+    grade.add_argument("submissions", type=Path, help="a folder, which is never changed")
+    grade.add_argument("--timeout", type=seconds, default=60, help="seconds allowed for each cell")
+    for command, default in ((assign, "assignments"), (grade, "grades")):
+        command.add_argument("--seed", type=int, default=0, help="sets the term's parameters")
+        command.add_argument("--output", type=Path, default=default, help="a new or empty folder")
+
     commands.add_parser("test", help="run tests, doctests and notebooks; takes pytest's arguments")
     commands.add_parser("lint", help="run ruff and mypy")
-    commands.add_parser("refresh", help="run all notebooks, or those named, and store the outputs")
+    refresh = commands.add_parser("refresh", help="run notebooks and store their outputs")
+    refresh.add_argument("notebooks", type=Path, nargs="*", help="by default, all of the book's")
     commands.add_parser("bench", help="run all benchmarks, or those named", add_help=False)
     options, rest = parser.parse_known_args(arguments)
-    if rest and options.command not in ("test", "refresh", "bench"):
+    if rest and options.command not in ("test", "bench"):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     return options, rest
 
@@ -133,22 +112,28 @@ def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit(f"This needs Python 3.11 or later, not {sys.version.split()[0]}.")
     try:
-        set_up()
-        if options.command in ("read", "build"):
-            build()
-        if options.command == "read":
-            serve(options.port, not options.no_browser)
-        elif options.command == "test":
-            python("-m", "pytest", "--nbval", "--nbval-current-env", *rest)
+        set_up("requirements-tools.txt" if options.command in NEED_TOOLS else "requirements.txt")
+        if options.command == "test":
+            parallel = "-n", "auto", "--maxprocesses=4", "--dist=loadfile"
+            python(
+                "-m",
+                "pytest",
+                "--nbval",
+                "--nbval-current-env",
+                *parallel,
+                *rest,
+                OMP_NUM_THREADS="1",
+            )
         elif options.command == "lint":
             python("-m", "ruff", "check", ".")
             python("-m", "ruff", "format", "--check", ".")
             python("-m", "mypy")
-        elif options.command == "refresh":
-            python("book/_ext/refresh.py", *rest)
         elif options.command == "bench":
             for name in [name for name in BENCHMARKS if name in rest] or BENCHMARKS:
                 python(f"benchmarks/{name}.py", *(word for word in rest if word not in BENCHMARKS))
+        else:
+            package = "coursework" if options.command in ("assign", "grade") else "publishing"
+            python("-P", "-m", package, *arguments, folder=Path.cwd())
     except subprocess.CalledProcessError as error:
         return error.returncode
     except KeyboardInterrupt:
@@ -157,4 +142,5 @@ def main(arguments: list[str]) -> int:
 
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.exit(main(sys.argv[1:]))

@@ -43,9 +43,9 @@ CASES: dict[str, tuple[Callable[[], Callable[[], object]], str]] = {
     ),
     "`coupled_processors.solve`, shared capacity, load 0.999": (partial(coupled, 0.999, 2), ""),
     "`coupled_processors.solve`, other rates, load 0.95": (partial(coupled, 0.95, 1.5), ""),
-    "`priority.preemptive`, 2 classes on 500 servers": (partial(priority, 500, 2), ""),
-    "`priority.preemptive`, 3 classes on 16 servers": (partial(priority, 16, 3), ""),
-    "`priority.preemptive`, 4 classes on 5 servers": (partial(priority, 5, 4), ""),
+    "`priority.preemptive`, 2 classes on 300 servers": (partial(priority, 300, 2), ""),
+    "`priority.preemptive`, 3 classes on 12 servers": (partial(priority, 12, 3), ""),
+    "`priority.preemptive`, 4 classes on 4 servers": (partial(priority, 4, 4), ""),
     "`tandem.optimal`, load 0.95": (
         lambda: partial(
             ms.tandem.optimal, arrival_rate=0.95, service_rates=(1.5, 1), holding_costs=(1, 3)

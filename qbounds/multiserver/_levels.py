@@ -12,7 +12,7 @@ from qbounds.markov.qbd import solve_qbd
 Blocks = tuple[Floats, Floats, Floats]
 
 MOST_PHASES = 1500
-_MOST_STATES = 300_000
+_MOST_STATES = 100_000
 
 
 def check_size(phases: int, levels: int, cause: str) -> None:

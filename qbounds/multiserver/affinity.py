@@ -60,10 +60,11 @@ class _System:
         self.service_rate = positive("service_rate", service_rate)
         self.slow = positive("migrated_rate", migrated_rate) / self.service_rate
         self.threshold, self.probes = whole("threshold", threshold), count("probes", probes)
-        if max(self.threshold, self.probes) > _MOST or not 1e-6 <= self.slow <= 1:
+        if max(self.threshold, self.probes) > _MOST:
+            raise ModelError(f"threshold={threshold} and probes={probes} must be at most {_MOST:,}")
+        if not 1e-6 <= self.slow <= 1:
             raise ModelError(
-                f"threshold={threshold} and probes={probes} must be at most {_MOST:,}, and "
-                f"migrated_rate={migrated_rate!r} between 1e-6 and 1 times service_rate"
+                f"migrated_rate={migrated_rate!r} must be 1e-6 to 1 times service_rate"
             )
         # A server with a long queue takes no one else's jobs, so migration cannot overload it.
         self.load = stable_load(self.arrival_rate, self.service_rate, self.servers)
@@ -87,7 +88,7 @@ def fixed_point(
     >>> found = fixed_point(servers=100, arrival_rate=80, service_rate=1, migrated_rate=0.5,
     ...                     threshold=3, probes=4)
     >>> round(found.response_time, 3)
-    np.float64(3.409)
+    3.409
     """
     system = _System(servers, arrival_rate, service_rate, migrated_rate, threshold, probes)
 
@@ -144,8 +145,9 @@ class _Alone:
         above = (load * last + (1 - slow) * away_above) / spare
         excess = (load * (last + above) + (1 - slow) * away_excess) / spare
         total = (1 - success) / load + home.sum() + away.sum() + above
-        self.emptying, self.eligible = 1 / total, above / total
-        self.jobs = float(np.arange(1, top + 1) @ (home + away) + top * above + excess) / total
+        self.emptying, self.eligible = float(1 / total), float(above / total)
+        self.jobs = float(np.arange(1, top + 1) @ (home + away) + top * above + excess)
+        self.jobs *= self.emptying
 
 
 def simulate(

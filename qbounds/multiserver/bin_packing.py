@@ -10,8 +10,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.ndimage import convolve1d
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 from scipy.special import gammaln, xlogy
 
 from qbounds._arguments import entries, exactly, positive, whole
@@ -60,7 +61,9 @@ class Packing:
 def largest_first(
     *, capacity: int, sizes: Iterable[int], arrival_rates: Iterable[float]
 ) -> Packing:
-    """Solve the packing process. It suits up to three sizes, or four at light loads.
+    """Solve the packing process. It suits up to three sizes.
+
+    The smallest size may be at 99% of its limit, and the others at about 80% of theirs.
 
     Parameters
     ----------
@@ -107,13 +110,11 @@ def largest_first(
                         f"the queues down to size {size} need more than {_MAX_STATES:,} states"
                     )
                 bar.update(k / size_of.size, f"{joint.size * cap:,} states")
-                larger, left = _solve(
-                    capacity, size_of[: k + 1], rates[: k + 1], (*joint.shape, cap)
-                )
-                if abs(larger[..., -1].sum()) < _EDGE:
+                solved, left = _solve(capacity, size_of[: k + 1], rates[: k + 1], joint, cap)
+                if abs(solved[..., -1].sum()) < _EDGE:
                     break
                 cap += cap // 2 + 1
-            joint, room = np.maximum(larger, 0), left
+            joint, room = np.maximum(solved, 0), left
     back = np.argsort(order)
     items = [float((joint * lengths).sum()) for lengths in list(np.indices(joint.shape))]
     return Packing(
@@ -130,12 +131,18 @@ def _burst(rate: float) -> int:
 
 
 def _solve(
-    capacity: int, sizes: Ints, rates: Floats, shape: tuple[int, ...]
+    capacity: int, sizes: Ints, rates: Floats, larger: Floats, cap: int
 ) -> tuple[Floats, Ints]:
-    """Return the stationary distribution on a box of lengths, and each state's unused room."""
+    """Return the stationary distribution on a box of lengths, and each state's unused room.
+
+    ``larger`` is the distribution of all the queues but the last, and ``cap`` the last one's
+    length.
+    """
+    shape = (*larger.shape, cap)
     room, left = np.full(shape, capacity), []
     for size, waiting in zip(sizes, np.indices(shape), strict=True):
-        packed = np.minimum(waiting, room // size)
+        fits = room // size
+        packed = np.minimum(waiting, fits)
         room -= packed * size
         left.append(waiting - packed)
     after = np.ravel_multi_index(left, shape).ravel()
@@ -161,7 +168,28 @@ def _solve(
     operator = LinearOperator(
         (after.size,) * 2, lambda w: w - step(w) + unit * w.sum(), dtype=float
     )
-    weights, failed = gmres(operator, unit, rtol=1e-13, restart=100, maxiter=100)
+    slow = _slow_part(larger, fits[..., 0], arrivals[-1], shape[-1])
+    weights, failed = gmres(operator, unit, rtol=1e-13, restart=60, maxiter=30, M=slow)
     if failed:
         raise ConvergenceError("the queues settle too slowly; the load is too near its limit")
     return weights.reshape(shape), room
+
+
+def _slow_part(larger: Floats, fits: Ints, arrivals: Floats, cap: int) -> LinearOperator:
+    """Precondition by the last queue alone, as if its room were drawn afresh each slot."""
+    length, chances = np.arange(cap), np.bincount(fits.ravel(), larger.ravel()).astype(float)
+
+    def shift(steps: Ints, weights: Floats) -> sparse.csc_array:
+        targets = np.clip(length + steps[:, None], 0, cap - 1).ravel()
+        entries = np.repeat(weights, cap), (targets, np.tile(length, steps.size))
+        return sparse.csc_array(entries, shape=(cap, cap))
+
+    used = np.flatnonzero(chances)
+    slot = shift(np.arange(arrivals.size), arrivals) @ shift(-used, chances[used])
+    factors = splu(sparse.csc_array(sparse.diags_array(1 + (length == 0) * 1.0) - slot))
+
+    def correct(residual: Floats) -> Floats:
+        margin = residual.reshape(-1, cap).sum(axis=0)
+        return residual + np.outer(larger, factors.solve(margin) - margin).ravel()
+
+    return LinearOperator((larger.size * cap,) * 2, correct, dtype=float)

@@ -10,6 +10,7 @@ and ``B = C - solo_2 b``. The right side vanishes wherever K does, which fixes F
 """
 
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,7 +19,8 @@ from numpy.typing import NDArray
 from scipy.linalg import lstsq
 
 from qbounds._arguments import EPSILON, exactly, positive
-from qbounds.errors import ConvergenceError, UnstableError
+from qbounds._progress import Progress
+from qbounds.errors import AccuracyWarning, ConvergenceError, UnstableError
 from qbounds.markov._arrays import Floats
 from qbounds.multiserver._classes import ClassMeans
 
@@ -31,7 +33,7 @@ _MOST_POINTS, _MOST_TERMS = 2**22, 1024
 def solve(
     *, arrival_rates: Iterable[float], service_rates: Iterable[float], solo_rates: Iterable[float]
 ) -> ClassMeans:
-    """Find both queues' means by solving the boundary value problem, to a relative 1e-9.
+    """Find both queues' means by solving the boundary value problem, usually to nine digits.
 
     If the servers share a fixed capacity, so that ``service_rates / solo_rates`` sums to 1, it is a
     Dirichlet problem on a circle, which an FFT solves. Otherwise the two power series on the axes
@@ -51,7 +53,8 @@ def solve(
     UnstableError
         Naming a queue that grows without limit.
     ConvergenceError
-        If the load is too near its limit: above about 0.98 of it, or 0.9999 with a shared capacity.
+        If a queue is too often hundreds of jobs long while the other is empty. With a shared
+        capacity it may be far longer. Fewer than six good digits give an `AccuracyWarning`.
 
     Examples
     --------
@@ -70,17 +73,26 @@ def solve(
     lam, mu, solo = rates[:, order] / rates.max()
     shared = abs((mu / solo).sum() - 1) < 8 * EPSILON
     method, most = (_dirichlet, _MOST_POINTS) if shared else (_collocation, _MOST_TERMS)
-    size, before = 16, np.full(2, math.inf)
-    while size <= most:
-        jobs = method(lam, mu, solo, size)
-        if (np.abs(jobs - before) <= _TOLERANCE * jobs).all():
-            name = "exact, by a Dirichlet problem" if shared else "exact, by collocation"
-            return ClassMeans._of_jobs(jobs[order], rates[0].tolist(), name)
-        size, before = 2 * size, jobs
-    raise ConvergenceError(
-        f"the queues are too long for {most:,} terms of their generating function: "
-        f"arrival_rates={tuple(rates[0].tolist())} is too near the limit of stability"
-    )
+    size, jobs, change = 16, np.zeros(2), math.inf
+    with Progress("qbounds") as bar:
+        while size <= most:
+            bar.update(size / most, f"{size:,} terms")
+            before, jobs, size = jobs, method(lam, mu, solo, size), 2 * size
+            change_before, change = change, float(np.abs(1 - before / jobs).max())
+            # Once round-off is all that is left, more terms stop helping.
+            if change <= _TOLERANCE or change_before / 2 < change < 1e-5:
+                break
+    if not change < 1e-3:
+        raise ConvergenceError(
+            f"{most:,} terms of the generating function are not enough: the load is too near its "
+            "limit, or the rates are too unequal"
+        )
+    if change > 1e-6:
+        warnings.warn(
+            f"the means are good to only about {change:.0e}", AccuracyWarning, stacklevel=2
+        )
+    name = "exact, by a Dirichlet problem" if shared else "exact, by collocation"
+    return ClassMeans._of_jobs(jobs[order], rates[0].tolist(), name)
 
 
 def _check_stable(lam: Floats, mu: Floats, solo: Floats) -> None:

@@ -55,21 +55,25 @@ def immediate_dispatch(
 ) -> ClassMeans:
     """Each server has a queue; a short job takes the long server if it finds that idle.
 
-    The long jobs' mean is exact, and the short jobs' is an approximation.
+    The long jobs' mean is exact, and the short jobs' is an approximation. It is about 2% low when
+    long jobs are ten times the short, and more so when they are longer still.
 
     Examples
     --------
     >>> immediate_dispatch(arrival_rates=(0.9, 0.05), short_rate=1, long_moments=(10, 200, 6000))
-    ClassMeans(response_time=(3.49507, 20.4737), exact for long jobs and approximate for short)
+    ClassMeans(response_time=(3.53256, 20.4737), exact for long jobs and approximate for short)
     """
     jobs = _Jobs(arrival_rates, short_rate, long_moments)
-    idle, either = (1 - jobs.long_load) / (1 + jobs.short), jobs.short + jobs.long
+    idle = (1 - jobs.long_load) / (1 + jobs.short)
     _require_stable("short", jobs.short * (1 - idle))
-    first = (jobs.short * np.array([1, 2, 6]) + jobs.long * np.array(jobs.size)) / either
-    starts, onward, ends = _phase_type(busy_period(jobs.long, jobs.size, first))
+    # Busy periods that start with a short job and with a long one are too unlike to share a fit.
+    brief, full = (
+        _phase_type(busy_period(jobs.long, jobs.size, w)) for w in ((1, 2, 6), jobs.size)
+    )
     # Phase 0 is an idle long server. In the others, short jobs come to their own.
-    phases = block_diag(0.0, onward)
-    phases[0, 1:], phases[1:, 0] = either * starts, ends
+    phases = block_diag(0.0, brief[1], full[1])
+    phases[0, 1:] = np.append(jobs.short * brief[0], jobs.long * full[0])
+    phases[1:, 0] = np.append(brief[2], full[2])
     busy = np.arange(len(phases)) > 0
 
     def blocks(level: int) -> Blocks:

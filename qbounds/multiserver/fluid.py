@@ -19,6 +19,7 @@ from qbounds.multiserver.network import Network, Path
 __all__ = ["myopic_draining", "optimal_draining"]
 
 _MOST_VARIABLES = 200_000
+_WIDEST_SPREAD = 1e4  # beyond it, the solver's tolerances could hide a rate times a cost
 
 
 class _Problem:
@@ -30,14 +31,18 @@ class _Problem:
         self.size = size = len(instance("network", network, Network).stations)
         levels = np.array(exactly(size, "start", start, non_negative))
         costs = np.array(exactly(size, "holding_costs", holding_costs, positive))
+        for name, values in {
+            "service_rates": network.service_rates,
+            "holding_costs": costs,
+        }.items():
+            if max(values) > _WIDEST_SPREAD * min(values) * (1 + 1e-9):
+                raise ModelError(f"{name} may differ by a factor of at most {_WIDEST_SPREAD:g}")
         self._amount, self._speed = levels.max() or 1.0, max(network.service_rates)
         self.start, self.costs = levels / self._amount, costs / costs.max()
         self.arrivals = np.divide(network.arrival_rates, self._speed)
         routing = np.eye(size + 1)[network._next, :size].T
         self.moves = (routing - np.eye(size)) * network.service_rates / self._speed
         self.stations = np.eye(len(network.loads))[list(network.stations)].T
-        work = self.stations @ np.linalg.solve(-self.moves, self.start)
-        self.least_time = float((work / (1 - np.array(network.loads))).max())
 
     def path(self, times: Floats, levels: Floats) -> Path:
         return Path(times * (self._amount / self._speed), np.maximum(levels, 0) * self._amount)
@@ -60,7 +65,8 @@ def optimal_draining(
     holding_costs
         For each class, per unit of fluid and of time.
     steps
-        The intervals in the grid. It is lengthened until the buffers are empty well before its end.
+        The even intervals in the grid. It also has shorter ones near the start, and the myopic
+        policy's switching times, so the result is never worse than that policy.
 
     Examples
     --------
@@ -69,28 +75,38 @@ def optimal_draining(
     0.25
     """
     problem, steps = _Problem(network, start, holding_costs), whole("steps", steps, minimum=10)
-    size, horizon = problem.size, 1.25 * problem.least_time
-    if 2 * size * steps > _MOST_VARIABLES:
+    size = problem.size
+    if 3 * size * steps > _MOST_VARIABLES:
         raise ModelError(f"steps={steps:,} needs more than {_MOST_VARIABLES:,} variables")
+    myopic, _ = _myopic(problem)
+    horizon = 1.25 * myopic[-1]
     if not horizon:
-        return problem.path(np.zeros(1), problem.start[None])
-    each = sparse.eye_array(steps)
-    change = sparse.kron(each - sparse.eye_array(steps, k=-1), sparse.eye_array(size))
-    capacity = sparse.kron(each, problem.stations)
+        return problem.path(myopic, problem.start[None])
     for _ in range(40):
-        # The unknowns are the levels at the end of each interval, then the controls during it.
-        inflow = np.tile(problem.arrivals * horizon / steps, steps)
+        early = np.geomspace(myopic[1] / 10, horizon, steps // 2)
+        times = np.unique(np.concatenate([myopic, early, np.linspace(0, horizon, steps + 1)]))
+        times = times[np.diff(times, prepend=-1) > 1e-9 * times]
+        lengths = np.diff(times)
+        each = sparse.eye_array(lengths.size)
+        change = sparse.kron(each - sparse.eye_array(lengths.size, k=-1), sparse.eye_array(size))
+        capacity = sparse.kron(each, problem.stations)
+        inflow = np.kron(lengths, problem.arrivals)
         inflow[:size] += problem.start
+        # The unknowns are the levels at the end of each interval, then the time that it gives
+        # to each class. A level's weight is that of the trapezoid rule.
+        weights = (
+            (lengths + np.append(lengths[1:], 0)) / lengths.min() ** 0.5 / lengths.max() ** 0.5
+        )
         found = _solved(
-            np.append(np.tile(problem.costs, steps), np.zeros(size * steps)),
+            np.append(np.kron(weights, problem.costs), np.zeros(inflow.size)),
             A_ub=sparse.hstack([sparse.csr_array(capacity.shape), capacity]),
-            b_ub=np.ones(capacity.shape[0]),
-            A_eq=sparse.hstack([change, sparse.kron(each, -problem.moves * horizon / steps)]),
+            b_ub=np.repeat(lengths, len(problem.stations)),
+            A_eq=sparse.hstack([change, sparse.kron(each, -problem.moves)]),
             b_eq=inflow,
         )
-        levels = np.vstack([problem.start, found[: size * steps].reshape(steps, size)])
-        if levels[-(steps // 10) :].max() < 1e-9:
-            return problem.path(np.linspace(0, horizon, steps + 1), levels)
+        levels = np.vstack([problem.start, found[: inflow.size].reshape(-1, size)])
+        if levels[times > 0.9 * horizon].max() < 1e-7:
+            return problem.path(times, levels)
         horizon *= 1.5
     raise ConvergenceError("the cheapest control leaves fluid in the network for too long")
 
@@ -110,6 +126,10 @@ def myopic_draining(
     array([0. , 0.5])
     """
     problem = _Problem(network, start, holding_costs)
+    return problem.path(*_myopic(problem))
+
+
+def _myopic(problem: _Problem) -> tuple[Floats, Floats]:
     slopes, times, levels = problem.costs @ problem.moves, [0.0], [problem.start]
     while levels[-1].any():
         if len(times) > 2000:
@@ -127,7 +147,7 @@ def myopic_draining(
         after = levels[-1] + length * speed
         times.append(times[-1] + length)
         levels.append(np.where(after < 1e-10, 0.0, after))
-    return problem.path(np.array(times), np.array(levels))
+    return np.array(times), np.array(levels)
 
 
 def _solved(costs: Floats, **constraints: Any) -> Floats:

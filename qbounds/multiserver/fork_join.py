@@ -34,7 +34,7 @@ def _harmonic(servers: int) -> float:
 
 
 def exact(*, servers: int, arrival_rate: float, service_rate: float) -> float:
-    """Return the exact value, which is known only for one or two servers (Flatto and Hahn, 1984).
+    """Return the exact value, which is known only for one or two servers.
 
     Examples
     --------
@@ -98,7 +98,8 @@ def interpolation(
     The response time, times ``service_rate - arrival_rate``, is taken to be a quadratic in the
     load. Its value and slope at load 0 are exact, and at load 1 it is ``heavy_traffic``. That limit
     is known only for one or two servers, where it makes the quadratic a straight line. By default
-    the line is used for any number, unless it would end below the limit of the lower bound.
+    the line is used for any number, unless it would end below the limit of the lower bound. At load
+    0.8 it is about 6% low for 32 servers, and 15% for a thousand.
 
     Examples
     --------
@@ -110,6 +111,11 @@ def interpolation(
     end = max(line_end, start / 2)
     if heavy_traffic is not None:
         end = positive("heavy_traffic", heavy_traffic)
+        if not start / 2 <= end <= start:
+            raise ModelError(
+                f"heavy_traffic={end!r} must lie between the bounds' limits, {start / 2:.6g} and "
+                f"{start:.6g}"
+            )
     return (start + (line_end - start) * load + (end - line_end) * load**2) * single
 
 

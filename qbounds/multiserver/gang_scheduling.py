@@ -10,12 +10,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from qbounds._arguments import EPSILON, entries, exactly, positive, whole
+from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError, ModelError, UnstableError
 from qbounds.markov._arrays import Floats
 from qbounds.multiserver._classes import ClassMeans
 from qbounds.multiserver._levels import Blocks, Levels, check_size
 
 __all__ = ["fixed_point"]
+
+_MOST_ROUNDS = 3000
 
 
 def fixed_point(
@@ -29,8 +32,10 @@ def fixed_point(
     """Approximate each class's means. Every argument has an entry for each class, in turn order.
 
     A turn ends when its quantum does, or when the class runs out of jobs. Arrivals are Poisson, and
-    all times exponential. The method takes successive turns to be independent, so it underestimates
-    delay, most of all when overheads are small and the load is high.
+    all times exponential. The method takes successive turns to be independent, so it usually
+    underestimates delay: by about a tenth at moderate loads, and by up to half when overheads are
+    small, quanta long and the load high. With many slots and long quanta it can instead be a
+    quarter too high.
 
     Parameters
     ----------
@@ -65,27 +70,31 @@ def fixed_point(
     check_size(2 * len(given), max(width) + 1, f"{len(given)} classes with {max(width):,} slots")
     lam = np.array(given)
 
-    # The share of the time that each class runs, and of its turns in which it has work.
-    running, used, jobs = lam / mu / width, np.ones(lam.size), np.zeros(lam.size)
-    for _ in range(1000):
-        if running.sum() >= 1 - 4 * EPSILON:
-            raise UnstableError(f"the load is at least {running.sum():.6g}, and must be below 1")
-        turn = running * switch.sum() / (1 - running.sum())
-        before = jobs.copy()
-        for c in range(lam.size):
-            later = np.roll(np.arange(lam.size), -c)
-            away = switch.sum() + turn.sum() - turn[c]
-            load = lam[c] / (width[c] * mu[c]) * (1 + away / quantum[c])
-            if load >= 1 - 4 * EPSILON:
-                raise UnstableError(
-                    f"the load of class {c} on its share of the time is {load:.6g}, and must be "
-                    "below 1; give it a longer quantum"
-                )
-            vacation = _vacation(switch[later], turn[later], used[later])
-            jobs[c], running[c], used[c] = _alone(lam[c], mu[c], width[c], quantum[c], vacation)
-        if (np.abs(jobs - before) <= 1e-9 * jobs).all():
-            return ClassMeans._of_jobs(jobs, given, "approximate" if lam.size > 1 else "exact")
-    raise ConvergenceError("the classes' turns did not settle in 1,000 rounds")
+    # If every class always filled its slots, its turns would take this long. Really they take
+    # longer, so the iteration rises from here, and a share that is too small already stays so.
+    loads = lam / mu / width
+    if loads.sum() >= 1 - 4 * EPSILON:
+        raise UnstableError(f"the load is {loads.sum():.6g}, and must be below 1")
+    turn, jobs = loads * switch.sum() / (1 - loads.sum()), np.zeros(lam.size)
+    used = np.minimum(turn / np.minimum(quantum, 1 / mu), 1)
+    with Progress("qbounds") as bar:
+        for done in range(_MOST_ROUNDS):
+            bar.update(done / _MOST_ROUNDS, f"round {done:,}")
+            before = jobs.copy()
+            for c in range(lam.size):
+                later, away = np.roll(np.arange(lam.size), -c), switch.sum() + turn.sum() - turn[c]
+                if (load := loads[c] * (1 + away / quantum[c])) >= 1 - 4 * EPSILON:
+                    raise UnstableError(
+                        f"the load of class {c} on its share of the time is "
+                        f"{'about' if done else 'at least'} {load:.6g}, and must be below 1; "
+                        "give it a longer quantum"
+                    )
+                vacation = _vacation(switch[later], turn[later], used[later])
+                jobs[c], running, used[c] = _alone(lam[c], mu[c], width[c], quantum[c], vacation)
+                turn[c] = away * running / (1 - running)
+            if (np.abs(jobs - before) <= 1e-9 * jobs).all():
+                return ClassMeans._of_jobs(jobs, given, "approximate" if lam.size > 1 else "exact")
+    raise ConvergenceError(f"the classes' turns did not settle in {_MOST_ROUNDS:,} rounds")
 
 
 def _vacation(switch: Floats, turn: Floats, used: Floats) -> Floats:

@@ -9,9 +9,11 @@ rate times its mean holding time. ``capacities[j]`` is the number of circuits on
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
@@ -68,16 +70,14 @@ def exact(
     )
     if work > max_work:
         raise ModelError(
-            f"the exact solution needs about 1e{math.log10(work):.0f} operations, more than "
-            f"max_work={max_work:,}; use fixed_point"
+            f"the exact solution needs about {Decimal(work):.1e} operations, more than "
+            f"max_work={max_work:,}; raise that, or use fixed_point"
         )
     losses = np.empty(offered.size)
     for links, used in parts:
         links = links[sizes[links] > 0] if (sizes[links] > 0).any() else links[:1]
         demands = needs[used][:, links].toarray().astype(np.intp)
-        possible = (needs[used] > sparse.csr_array(np.ones((used.size, 1)) * sizes)).sum(
-            axis=1
-        ) == 0
+        possible = _fits(needs, sizes)[used]
         logs = _occupancy(sizes[links], demands, offered[used] * possible)
         weights = np.exp(logs - logs.max())
         losses[used] = [
@@ -121,7 +121,7 @@ def fixed_point(
 ) -> tuple[float, ...]:
     """Approximate each route's loss, by treating the links as independent (the survey's eq. 6).
 
-    The equations have one solution. It is found by Newton's method on the logarithms of the links'
+    They are solved by Newton's method on the logarithms of the links'
     offered loads, which also converges under overload, where repeated substitution can cycle.
 
     Examples
@@ -134,8 +134,13 @@ def fixed_point(
     return tuple(_losses(_capacities(capacities, needs), needs, offered).tolist())
 
 
+def _fits(needs: sparse.csr_array, sizes: Ints) -> NDArray[np.bool_]:
+    """Which routes' calls would fit in the empty network."""
+    return np.logical_and.reduceat(needs.data <= sizes[needs.indices], needs.indptr[:-1])
+
+
 def _losses(sizes: Ints, needs: sparse.csr_array, offered: Floats) -> Floats:
-    open_routes = needs @ (sizes == 0) == 0
+    open_routes = _fits(needs, sizes)
     carrying = np.flatnonzero(open_routes & (offered > 0))
     links, y = np.unique(needs[carrying].indices), np.zeros(sizes.size)
     if links.size:
@@ -181,7 +186,9 @@ def plan_capacity(
     """Choose the capacities that give the most profit, with losses by `fixed_point`.
 
     The result is a local optimum: adding or removing one circuit on one link, or one call's worth
-    along one route, gains nothing. It suits networks of up to a few dozen links.
+    along one route, gains nothing. It suits networks of up to a few dozen links. The fixed point
+    understates the loss of calls that take a large part of a link, so check such a plan with
+    `exact`.
 
     Parameters
     ----------

@@ -95,15 +95,15 @@ def drift_bounds(
     outer = _patterns("above", above)
     every = outer + _patterns("below", below)
     drifts = np.array([change @ rate for change, rate in every])
-    noise = _SLACK * max(np.abs(change) @ rate for change, rate in every)
-    worst = int(drifts[: len(outer)].argmax())
-    if drifts[worst] >= -4 * noise:
+    noise = _SLACK * np.array([np.abs(change) @ rate for change, rate in every])
+    most = (drifts + noise)[: len(outer)]
+    if most.max() >= 0:
         raise ModelError(
-            f"above[{worst}] has the drift {drifts[worst]:.6g}, and every drift there must be "
-            "negative; try another function or a higher level"
+            f"above[{most.argmax()}] has the drift {drifts[most.argmax()]:.6g}, but it must be "
+            "negative by more than round-off; try another function or a higher level"
         )
-    rise = max(np.maximum(change, 0) @ rate for change, rate in every) + noise
-    if not rise > noise:
+    rise = max(np.maximum(change, 0) @ rate for change, rate in every) * (1 + _SLACK)
+    if not rise > 0:
         raise ModelError("no pattern raises the function, so there is nothing to bound")
     changes = np.concatenate([change for change, _ in every])
 
@@ -112,11 +112,13 @@ def drift_bounds(
         return min(rate[change >= size].sum() for change, rate in every) * size / 2
 
     size = max(np.unique(changes[changes > 0]), key=lambda size: size * push(size))
+    if rise / (rise - most.max()) > 1 - 1e-12:
+        raise ModelError("the drift is too weak beside the rises to give a bound")
     return DriftBounds(
         level=level,
-        upper_ratio=float(rise / (rise - drifts[worst] - noise)),
+        upper_ratio=float(rise / (rise - most.max())),
         upper_step=float(changes.max() - changes.min()),
-        lower_ratio=float(push(size) / (push(size) - drifts.min() + noise)) * (1 - _SLACK),
+        lower_ratio=float(push(size) / (push(size) - (drifts - noise).min())) * (1 - _SLACK),
         lower_step=float(size / 2),
     )
 

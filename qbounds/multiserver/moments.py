@@ -88,6 +88,7 @@ def fit_coxian(moments: Iterable[float]) -> Coxian:
     else:
         least = 3 * (3 * scv - 1 + math.sqrt(2) * max(1 - scv, 0) ** 1.5) * m1**3
         reach = f"a third moment from {least:.6g} to {6 * scv * m1**3:.6g}, given the first two"
+        reach = reach if scv < 1 - _SLACK else f"the exponential's third moment, {6 * m1**3:.6g}"
     raise ModelError(f"no two-stage Coxian has moments={(m1, m2, m3)}: it needs {reach}")
 
 
@@ -119,7 +120,7 @@ def _phase_type(moments: Moments) -> tuple[Floats, Floats, Floats]:
     """Match three moments; return each phase's chance to be first, rates onward, and rate to end.
 
     This is a Coxian if there is one, and otherwise a mix of two Erlang times with as few stages as
-    will do.
+    will do. A time that is too nearly constant for that gets one long Erlang, with the right mean.
     """
     if (coxian := _coxian(moments)) is not None:
         onward = coxian.first_rate * coxian.onward
@@ -133,17 +134,16 @@ def _phase_type(moments: Moments) -> tuple[Floats, Floats, Floats]:
             rates, last = np.repeat(k / m1 / np.array(means), k), np.arange(2 * k) % k == k - 1
             starts = np.kron([1 - long, long], np.eye(k)[0])
             return starts, np.diag((rates * ~last)[:-1], 1), rates * last
-    raise ModelError(
-        f"a busy period with the moments {moments} is too nearly constant to match with "
-        f"{_MOST_STAGES} stages"
-    )
+    stages, rate = np.eye(_MOST_STAGES), _MOST_STAGES / m1
+    return stages[0], rate * np.eye(_MOST_STAGES, k=1), rate * stages[-1]
 
 
 def _checked(name: str, moments: Iterable[float]) -> Moments:
     m1, m2, m3 = exactly(3, name, moments, positive)
-    if m2 / m1 < m1 * (1 - _SLACK) or m3 / m2 < m2 / m1 * (1 - _SLACK):
+    constant_but_skewed = m2 / m1 <= m1 and m3 / m2 > m1 * (1 + _SLACK)
+    if m2 / m1 < m1 * (1 - _SLACK) or m3 / m2 < m2 / m1 * (1 - _SLACK) or constant_but_skewed:
         raise ModelError(
             f"{name}={(m1, m2, m3)} are not the moments of any time: they need m2 >= m1**2 and "
-            "m1 * m3 >= m2**2"
+            "m1 * m3 >= m2**2, with the second an equality if the first is"
         )
     return m1, m2, m3

@@ -22,7 +22,7 @@ from qbounds._arguments import (
     whole,
 )
 from qbounds._progress import Progress
-from qbounds.errors import ModelError, UnstableError
+from qbounds.errors import ConvergenceError, ModelError, UnstableError
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.simulation._compile import compiled
 from qbounds.simulation._driver import checked_seed, streams
@@ -32,6 +32,7 @@ __all__ = ["Network", "Path", "fluid_path", "sample_path"]
 Policy = Iterable[int] | Literal["max_pressure"]
 
 _MOST_EVENTS = 10**10
+_MOST_STEPS, _STEP, _DRAINED = 20_000_000, 1e-3, 1e-4
 _CHUNK = 200_000
 
 
@@ -206,8 +207,9 @@ def fluid_path(
 ) -> Path:
     """Follow the fluid model, in which every flow runs at its mean rate.
 
-    The arguments are as for `sample_path`. Time moves in 100 small steps between recorded points,
-    so a buffer that is empty in the limit shows a step's worth of fluid.
+    The arguments are as for `sample_path`. Each step moves about a thousandth of the fluid, so a
+    buffer that is empty in the limit shows that much. Once the total is below a ten-thousandth of
+    the start, the network stays empty. A fluid model can have several solutions, and this is one.
 
     Examples
     --------
@@ -216,10 +218,21 @@ def fluid_path(
     0.25
     """
     run = _Run(network, policy, start, non_negative, horizon, points)
-    for k in range(1, run.times.size):
-        arrivals = np.array(network.arrival_rates)
-        compiled(_flow)(100, run.times[1] / 100, arrivals, run.state, run.rank, *run.layout)
-        run.levels[k] = run.state[:-1]
+    arrivals, drained = np.array(network.arrival_rates), _DRAINED * run.state.sum()
+    pace, steps = _STEP / (arrivals.sum() + min(network.service_rates)), 0
+    with Progress("qbounds") as bar:
+        for k, left in enumerate(np.diff(run.times), 1):
+            while left > 0 and run.state.any():
+                bar.update(k / run.times.size, f"time {run.times[k]:.6g}")
+                limits = run.times[1] / 10, pace, drained
+                left, taken = compiled(_flow)(
+                    left, *limits, arrivals, run.state, run.rank, *run.layout
+                )
+                if (steps := steps + taken) > _MOST_STEPS + 20 * k:
+                    raise ConvergenceError(
+                        f"the fluid needs too many steps for horizon={horizon!r}"
+                    )
+            run.levels[k] = run.state[:-1]
     return Path(run.times, run.levels)
 
 
@@ -237,6 +250,8 @@ class _Run:
     ) -> None:
         size = len(instance("network", network, Network).stations)
         self.state = np.array([*exactly(size, "start", start, check), 0], dtype=float)
+        if check is count and self.state.max() >= 2**53:
+            raise ModelError(f"start must be below 2**53, not {self.state.max():g}")
         if whole("points", points) * size > 10**8:
             raise ModelError(f"points={points:,} would record more than 100,000,000 numbers")
         self.times = np.linspace(0, positive("horizon", horizon), int(points) + 1)
@@ -272,18 +287,32 @@ def _jump(
 
 
 def _flow(
-    steps: int,
-    length: float,
+    left: float,
+    longest: float,
+    pace: float,
+    drained: float,
     arrivals: Floats,
     state: Floats,
     rank: Floats,
     rates: Floats,
     stations: Ints,
     after: Ints,
-) -> None:
-    """In each step, every station gives its time to its classes in order, until it runs out."""
+) -> tuple[float, int]:
+    """Take a batch of steps, and return the time still left and the steps taken.
+
+    In each step, every station gives its time to its classes in order, until it runs out.
+    """
     size = rank.size
-    for _ in range(steps):
+    for step in range(10_000):
+        total = 0.0
+        for level in state:
+            total += level
+        if total <= drained:
+            state[:] = 0
+        if left <= 0 or total <= drained:
+            return left, step
+        length = min(left, longest, pace * total)
+        left -= length
         claims = rank if rank[0] else rates * (state[:size] - state[after])
         time_left, passed = np.full(size, length), np.zeros(size + 1)
         state[:size] += arrivals * length
@@ -294,3 +323,4 @@ def _flow(
                 state[c] -= served
                 passed[after[c]] += served
         state[:size] += passed[:size]
+    return left, 10_000

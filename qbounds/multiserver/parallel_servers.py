@@ -4,7 +4,7 @@ Server 1 serves only class 1. Server 2 serves class 2, or helps class 1, and may
 Arrivals are Poisson and services exponential. This is the system of Bell and Williams (2001). Under
 a threshold policy, server 2 helps while class 1 has more than ``threshold`` jobs, and also while
 class 2 has none and class 1 has at least two. The c-mu rule is the threshold 1 if helping saves
-cost faster than server 2's own work does, and otherwise an infinite threshold.
+cost faster than server 2's own work does, and otherwise a threshold too high to reach.
 
 ``service_rates`` lists three rates: server 1's, server 2's on class 1, and server 2's on class 2.
 """
@@ -106,7 +106,7 @@ def cost_floor(
     service_rates: Iterable[float],
     holding_costs: Iterable[float],
 ) -> float:
-    """Return the Brownian lower bound on the mean holding cost, which holds for every policy.
+    """Return the Brownian lower bound on the mean holding cost, for any stable policy.
 
     It is the cost if the servers never idled while there was work, and all of that work were kept
     in the class where it is cheapest.

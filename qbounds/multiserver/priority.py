@@ -1,10 +1,10 @@
 """The M/M/K queue with preemptive priority classes, by recursive dimensionality reduction.
 
-The method is that of Harchol-Balter, Osogami, Scheller-Wolf and Wierman (2005). A class needs to
-know only how many servers the classes above it leave free. While some are free, those classes have
-fewer than K jobs, which is a finite set of states. A spell with none free is replaced by a few
-phases, with the same three moments for each way of starting and ending. The class is then a QBD,
-whose own first-passage times give the spells for the next class down.
+Harchol-Balter, Osogami, Scheller-Wolf and Wierman (2005) apply the method to this system. A class
+needs to know only how many servers the classes above it leave free. While some are free, those
+classes have fewer than K jobs, which is a finite set of states. A spell with none free is replaced
+by a few phases, with the same three moments for each way of starting and ending. The class is then
+a QBD, whose own first-passage times give the spells for the next class down.
 """
 
 from collections.abc import Iterable
@@ -41,7 +41,7 @@ def preemptive(
 
     The first class is exact, and so is every class if there is one server. The others are
     approximations, usually within 1%. The work grows quickly with both servers and classes: two
-    classes allow 500 servers, three allow 25, and four allow 6.
+    classes allow 300 servers, three about 12, and four about 4. Those take seconds.
 
     Examples
     --------

@@ -50,7 +50,8 @@ def safety_factor(wait_probability: float) -> float:
 def square_root(load: float, wait_probability: float) -> int:
     """Return the servers that the square-root rule gives for an offered load in erlangs.
 
-    This is an approximation, and tends to be a little too few.
+    This is an approximation, and tends to be too few: by one or two for targets down to 0.01,
+    and by more for smaller ones.
 
     Examples
     --------
@@ -77,7 +78,8 @@ def exact(load: float, wait_probability: float) -> int:
         except UnstableError:  # the load is within round-off of the servers
             return False
 
-    candidates = range(int(load) + 1, int(load + 50 * math.sqrt(load)) + 500)
+    near = max(square_root(load, target) - 2, int(load) + 1)
+    candidates = range(int(load) + 1, near + 1) if enough(near) else range(near, near + 1000)
     return candidates[bisect_left(candidates, True, key=enough)]
 
 

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 
 from qbounds._arguments import exactly, non_negative, positive, stable_load, whole
 from qbounds._progress import Progress
-from qbounds.errors import ConvergenceError, UnstableError
+from qbounds.errors import ConvergenceError, ModelError, UnstableError
 from qbounds.markov._arrays import Floats
 
 __all__ = ["Control", "optimal", "safety_stock"]
@@ -39,7 +39,7 @@ class Control:
         The mean length of each queue.
     stocks
         For each length of the first queue up to half its cap, the length of the second at which
-        the first server stops.
+        the first server stops. For a policy that never stops, that is the second cap.
     """
 
     cost: float
@@ -58,6 +58,11 @@ class _Tandem:
         rates = exactly(2, "service_rates", service_rates, positive)
         self.loads = [stable_load(arrival_rate, rate) for rate in rates]
         self.costs = np.array(exactly(2, "holding_costs", holding_costs, positive))
+        if max(rates) > 1e6 * min(rates) or self.costs.max() > 1e3 * self.costs.min():
+            raise ModelError(
+                f"service_rates={rates} may differ by a factor of at most a million, and "
+                f"holding_costs={tuple(self.costs.tolist())} by at most a thousand"
+            )
 
     def solve(self, serves: Serves) -> tuple[Floats, Floats]:
         """Return the stationary probabilities, and each state's value relative to the empty one."""
@@ -76,7 +81,7 @@ class _Tandem:
         )
         rates = sparse.csr_array((rate, (source, target)), shape=(state.size, state.size))
         block = sparse.csc_array(sparse.diags_array(rates.sum(axis=1)) - rates)[1:, 1:]
-        factors = splu(block, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        factors = splu(block, diag_pivot_thresh=0.0)
         weights = np.append(1, factors.solve(rates[[0]].toarray()[0, 1:], trans="T"))
         weights /= weights.sum()
         cost = (self.costs[0] * first + self.costs[1] * second).ravel() / self.costs.max()

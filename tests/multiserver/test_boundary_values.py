@@ -2,7 +2,7 @@
 
 import pytest
 import reference
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 from systems import queue
 
@@ -24,7 +24,7 @@ def capped_jobs(lam, mu, solo, most=55):
         yield from [((m, n - 1), mu[1] if m else solo[1])] * (n > 0)
 
     solved = reference.solve_by_states(moves, (0, 0))
-    assume(sum(p for state, p in solved.items() if sum(state) == most) < 1e-11)
+    assert sum(p for state, p in solved.items() if sum(state) == most) < 1e-11
     return [sum(p * state[i] for state, p in solved.items()) for i in (0, 1)]
 
 
@@ -62,6 +62,11 @@ def test_uncoupled_and_symmetric_cases_are_mm1(load):
         (1 / (1 - load), 1 / (2 - load))
     )
     assert coupled((load, load), (1, 1), (2, 2)).jobs[0] == pytest.approx(load / (1 - load) / 2)
+
+
+def test_a_very_light_queue_beside_a_busy_one():
+    found = coupled((1e-6, 0.5), (1, 1), (2, 3))
+    assert found.jobs == pytest.approx(capped_jobs((1e-6, 0.5), (1, 1), (2, 3)), rel=1e-6, abs=0)
 
 
 def test_coupled_overload_is_refused():

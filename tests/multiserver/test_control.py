@@ -66,11 +66,19 @@ def test_no_policy_beats_the_optimum(rates, start, costs, order):
         stations=(0, 0, 1),
         next_classes=(None, 2, None),
     )
-    best = optimal_draining(network, start=start, holding_costs=costs, steps=100).cost(costs)
+    best = optimal_draining(network, start=start, holding_costs=costs, steps=60).cost(costs)
     myopic = myopic_draining(network, start=start, holding_costs=costs)
-    static = fluid_path(network, order, start=start, horizon=25, points=200)
+    static = fluid_path(network, order, start=start, horizon=25, points=100)
     assert best <= 1.005 * min(myopic.cost(costs), static.cost(costs))
     assert not myopic.levels[-1].any()
+
+
+def test_a_brief_first_phase_is_not_missed():
+    station = Network(
+        arrival_rates=(0, 0), service_rates=(1000, 1), stations=(0, 0), next_classes=(None, None)
+    )
+    found = optimal_draining(station, start=(1, 1), holding_costs=(1e4, 1))
+    assert found.cost((1e4, 1)) == pytest.approx(5 + 0.001 + 0.5)  # the c-mu rule, by hand
 
 
 TANDEM = {"arrival_rate": 0.5, "service_rates": (1.2, 1), "holding_costs": (1, 4)}

@@ -40,7 +40,7 @@ def test_every_method_against_the_chain(servers, load):
 
 def test_the_interpolation_has_the_right_slope_and_end():
     light, truth = system(6, 1e-3), by_chain(6, 1e-3)
-    assert fork_join.interpolation(**light, heavy_traffic=1) == pytest.approx(truth, rel=2e-6)
+    assert fork_join.interpolation(**light, heavy_traffic=1.5) == pytest.approx(truth, rel=2e-6)
     assert fork_join.interpolation(**system(6, 0.9999), heavy_traffic=2) == pytest.approx(1e4, 1e-3)
 
 

@@ -57,6 +57,7 @@ def check_equation_6(capacities, routes, loads):
     probed = sparse.vstack([sparse.csr_array(routes), sparse.eye_array(links)])
     blocking = np.array(fixed_point(capacities, probed, [*loads, *[0] * links])[-links:])
     routes = sparse.csr_array(routes)
+    loads = loads * (routes.toarray() <= capacities).all(axis=1)  # the others never get in
     passing = np.exp(routes @ np.log(np.maximum(1 - blocking, 1e-300)))
     for size, lost, carried in zip(capacities, blocking, routes.T @ (loads * passing), strict=True):
         if size:
@@ -87,6 +88,10 @@ def test_the_fixed_point_is_asymptotically_exact():
     assert error(100) < error(10) / 5 and error(100) < 1e-4
 
 
+def test_a_call_that_cannot_fit_is_always_lost():
+    assert fixed_point([5], [[7], [1]], [100, 1]) == pytest.approx((1, qb.classical.erlang_b(5, 1)))
+
+
 def test_the_plan_is_the_best_of_a_grid():
     loads, revenues, costs = np.array([6, 4, 3]), np.array([2, 1, 1]), np.array([0.5, 0.3])
 
@@ -107,7 +112,7 @@ def test_the_plan_is_the_best_of_a_grid():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"capacities": (10**5, 10**5)}, "more than max_work=100,000,000; use fixed_point"),
+        ({"capacities": (10**5, 10**5)}, "more than max_work=100,000,000; raise that"),
         ({"capacities": (20,)}, "capacities must have 2 entries"),
         ({"capacities": (20, 2.5)}, r"capacities\[1\] must be a whole number"),
         ({"routes": ((1, 1), (1, 0), (0, 0))}, r"routes\[2\] uses no link"),

@@ -53,6 +53,7 @@ def test_more_stages_reach_the_rest(scv, skew):
         ((1, 4, 20), "third moment above 24"),
         ((1, 1.75, 9), r"third moment from 4\.28033 to 4\.5"),
         ((1, 0.5, 1), "not the moments of any time"),
+        ((1, 1, 5), "not the moments of any time"),
         ((1, 2), "must have 3 entries"),
     ],
 )
@@ -185,6 +186,12 @@ def test_gang_scheduling_is_near_its_chain(lam, slots, error):
 
     (expected,) = means(moves, (*[0] * len(lam), 0, False), lambda n, *_: n)
     assert gang(lam, slots, 0.5).jobs[0] == pytest.approx(expected, rel=error)
+
+
+def test_half_empty_slots_do_not_make_the_gang_unstable():
+    given = {"service_rates": (1, 1), "slots": (4, 4), "quanta": (2, 2), "overheads": (0.1, 0.1)}
+    found = gang_scheduling.fixed_point(arrival_rates=(1, 1), **given)
+    assert found.response_time == pytest.approx((2.453, 2.453), rel=0.15)  # a separate capped chain
 
 
 def test_the_gang_is_stable_up_to_the_polling_limit():

@@ -1,0 +1,116 @@
+// Makes a chapter's cells editable, and runs them on the local Jupyter server through thebe.
+
+const load = (tag, properties) =>
+  new Promise((onload, reject) => {
+    const onerror = () => reject(new Error("a script did not load"));
+    document.head.append(Object.assign(document.createElement(tag), properties, { onload, onerror }));
+  });
+
+// Edits are kept in the browser under the cell's original text, so they outlast a rebuild.
+class Edits {
+  constructor(notebook) {
+    this.key = `qbounds:${notebook}`;
+    this.saved = JSON.parse(localStorage.getItem(this.key) ?? "{}");
+  }
+
+  set(original, text) {
+    if (text === original) delete this.saved[original];
+    else this.saved[original] = text;
+    localStorage.setItem(this.key, JSON.stringify(this.saved));
+  }
+}
+
+function prepare(box, edits) {
+  const code = box.querySelector(".cell_input pre");
+  const original = code.textContent.trim();
+  code.textContent = edits.saved[original] ?? original;
+  code.dataset.executable = "";
+  box.querySelector(".cell_input .copybtn")?.remove();
+  const output = box.appendChild(document.createElement("div"));
+  output.dataset.output = "";
+  // thebe's own MathJax is switched off, so the page's must set whatever arrives.
+  new MutationObserver(() => {
+    const fresh = [...output.querySelectorAll(".jp-RenderedLatex, .jp-RenderedMarkdown")].filter(
+      (node) => !node.dataset.set && node.textContent,
+    );
+    for (const node of fresh) {
+      node.dataset.set = "yes";
+      node.classList.add("math");
+      node.innerHTML = node.innerHTML.replace(/\$([^$]+)\$/g, "\\($1\\)");
+    }
+    if (fresh.length) window.MathJax?.typesetPromise(fresh);
+  }).observe(output, { childList: true, subtree: true });
+  return original;
+}
+
+// Returns the actions to offer as buttons.
+export async function start({ url, token }, notebookName, status) {
+  await Promise.all([
+    load("link", { rel: "stylesheet", href: "/_live/thebe.css" }),
+    load("script", { src: "/_live/thebe.js" }),
+  ]);
+  const edits = new Edits(notebookName);
+  const boxes = [...document.querySelectorAll("div.cell")].filter((box) =>
+    box.querySelector(".cell_input pre"),
+  );
+  const originals = boxes.map((box) => prepare(box, edits));
+  const { notebook, session } = await thebe.bootstrap({
+    useBinder: false,
+    requestKernel: true,
+    serverSettings: { baseUrl: url, wsUrl: url.replace("http", "ws"), token, appendToken: true },
+    kernelOptions: { kernelName: "python3", path: `/live-${crypto.randomUUID()}.ipynb` },
+    savedSessionOptions: { enabled: false },
+    mathjaxUrl: "/_live/no-mathjax.js",
+    mountRunAllButton: false,
+    mountRestartButton: false,
+    mountRestartAllButton: false,
+    codeMirrorConfig: { mode: "python" },
+  });
+  if (!session) throw new Error("the server did not answer");
+  addEventListener("pagehide", () =>
+    fetch(`${url}api/sessions/${session.id}?token=${token}`, { method: "DELETE", keepalive: true }),
+  );
+
+  const editors = boxes.map((box) => box.querySelector(".CodeMirror").CodeMirror);
+  const runners = notebook.cells.map((cell) => cell.execute.bind(cell));
+  const done = new Set();
+  let queue = Promise.resolve();
+  let stops = 0;
+
+  // A cell needs the names that earlier ones define, so those that have not run go first.
+  function run(first, last) {
+    const stopsBefore = stops;
+    return (queue = queue.then(async () => {
+      for (let i = 0; i <= last && stops === stopsBefore; i++) {
+        if (i < first && done.has(i)) continue;
+        status.textContent = `Running cell ${i + 1} of ${boxes.length}…`;
+        boxes[i].classList.add("qb-ran");
+        const result = await runners[i](editors[i].getValue());
+        if (!result || result.error?.length) {
+          done.delete(i);
+          status.textContent = result ? `Cell ${i + 1} stopped with an error.` : "The kernel is gone.";
+          boxes[i].scrollIntoView({ block: "nearest" });
+          return;
+        }
+        done.add(i);
+      }
+      status.textContent = "Ready.";
+    }));
+  }
+
+  editors.forEach((editor, i) => {
+    notebook.cells[i].execute = () => run(i, i);
+    editor.on("change", () => edits.set(originals[i], editor.getValue()));
+    editor.getInputField().setAttribute("aria-label", `Code of cell ${i + 1}`);
+    boxes[i].querySelector("details")?.addEventListener("toggle", () => editor.refresh());
+  });
+  status.textContent = "Ready. Edit a cell, and press Shift-Enter.";
+  return {
+    "Run all": () => run(0, boxes.length - 1),
+    Stop: () => {
+      stops++;
+      session.kernel.interrupt();
+    },
+    "Undo my edits": () => editors.forEach((editor, i) => editor.setValue(originals[i])),
+  };
+}

@@ -1,0 +1,27 @@
+"""The `assign` and `grade` commands of `run.py`."""
+
+import signal
+import sys
+
+import run
+from coursework.grading import grade
+from coursework.release import CourseworkError, release
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    options, _ = run.parse(sys.argv[1:])
+    try:
+        if options.command == "assign":
+            release(options.output, options.seed)
+            print(
+                f"The students' copies are in {options.output}. Grade with --seed {options.seed}."
+            )
+        else:
+            grade(options.submissions, options.output, options.seed, options.timeout)
+            print(
+                f"\nThe grades are in {options.output / 'grades.csv'}, with feedback beside them."
+            )
+    except (CourseworkError, OSError) as error:
+        sys.exit(str(error))
+    except KeyboardInterrupt:
+        sys.exit(130)

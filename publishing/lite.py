@@ -1,0 +1,103 @@
+"""JupyterLite: the chapters and the `qbounds` wheel, running in the reader's browser."""
+
+import ast
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbformat import NotebookNode
+
+import qbounds
+from publishing import BOOK, ROOT, PublishingError, notebooks
+from publishing.plain import plain
+
+INSTALL = f"%pip install -q qbounds=={qbounds.__version__} matplotlib sympy ipywidgets"
+SHORTEN = """\
+# A browser has no Numba, so simulations are cut short here. Their intervals are wider than the
+# text describes, and the checks that need long runs are left out.
+import warnings
+
+import qbounds as qb
+
+
+def shortened(simulate, most=4000):
+    def short(*arguments, customers=most, **options):
+        return simulate(*arguments, customers=min(customers, most), **options)
+
+    return short
+
+
+qb.simulate = shortened(qb.simulate)
+qb.multiserver.affinity.simulate = shortened(qb.multiserver.affinity.simulate, 30_000)
+warnings.filterwarnings("ignore", "a run of", qb.AccuracyWarning)"""
+
+
+def for_browser(path: Path) -> NotebookNode:
+    """Return the plain chapter, scaled down.
+
+    A cell tagged ``long-run`` loses its asserts, and its ``short_run`` metadata maps pieces of its
+    code to their replacements.
+    """
+    notebook = plain(path, INSTALL)
+    long_runs = [cell for cell in notebook.cells if "long-run" in cell.metadata.get("tags", [])]
+    for cell in long_runs:
+        for old, new in cell.metadata.pop("short_run", {}).items():
+            if old not in cell.source:
+                raise ValueError(
+                    f"{path.name} has a short_run for {old!r}, which is not in its cell"
+                )
+            cell.source = cell.source.replace(old, new)
+        lines = cell.source.split("\n")
+        checks = [node for node in ast.walk(ast.parse(cell.source)) if isinstance(node, ast.Assert)]
+        for node in sorted(checks, key=lambda node: -node.lineno):
+            lines[node.lineno - 1 : node.end_lineno] = [
+                "    " * (node.col_offset // 4) + "pass"
+            ] * (node.col_offset > 0)
+        cell.source = "\n".join(lines)
+    if long_runs:
+        notebook.cells.insert(2, nbformat.v4.new_code_cell(SHORTEN, id="shorten"))
+    return notebook
+
+
+def wheel(folder: Path) -> Path:
+    """Build from a copy, so that no stale build folder gets in."""
+    source = folder / "source"
+    shutil.copytree(
+        ROOT / "qbounds", source / "qbounds", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    options = ["--quiet", "--no-deps", "--no-build-isolation", "--disable-pip-version-check"]
+    subprocess.run([sys.executable, "-m", "pip", "wheel", *options, source], cwd=folder, check=True)
+    return next(folder.glob("qbounds-*.whl"))
+
+
+def build(target: Path, *options: str) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        scratch = Path(name)
+        for path in notebooks():
+            copy = scratch / "files" / path.relative_to(BOOK)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            nbformat.write(for_browser(path), copy)
+        (scratch / "wheel").mkdir()
+        command = [
+            sys.executable,
+            "-m",
+            "jupyterlite_core",
+            "build",
+            "--apps=lab",
+            "--no-sourcemaps",
+        ]
+        command += [
+            f"--output-dir={target}",
+            f"--piplite-wheels={wheel(scratch / 'wheel')}",
+            *options,
+        ]
+        done = subprocess.run(command, cwd=scratch, capture_output=True, text=True)
+        if done.returncode:
+            raise PublishingError(
+                f"JupyterLite did not build:\n{(done.stdout + done.stderr)[-2000:]}"
+            )

@@ -1,0 +1,54 @@
+"""A Sphinx extension that gives each page current outputs, and a plain notebook to download."""
+
+from pathlib import Path
+from typing import Any
+
+import nbformat
+from sphinx.application import Sphinx
+from sphinx.config import Config
+
+from publishing import ROOT, notebooks, outputs
+from publishing.plain import plain
+
+
+def configure(app: Sphinx, config: Config) -> None:
+    # Sphinx reads every page again when this value changes.
+    config.qbounds_fingerprint = outputs.library()
+    outputs.bring_up_to_date(notebooks())
+
+
+def supply_outputs(app: Sphinx, page: str, source: list[str]) -> None:
+    path = ROOT / f"{page}.ipynb"
+    if not path.exists():
+        return
+    notebook, on_paper = outputs.current(path), app.builder.format == "latex"
+    # Paper cannot unfold a cell. A page keeps even a prose cell's code, so that it can be run.
+    renamed = {"hide-input": "remove-input"} if on_paper else {"remove-input": "prose"}
+    for cell in notebook.cells:
+        cell.metadata["tags"] = [renamed.get(tag, tag) for tag in cell.metadata.get("tags", [])]
+        for output in cell.get("outputs", []):
+            if frames := output.get("metadata", {}).pop(outputs.FRAMES, None):
+                output.data["text/html"] = frames
+    source[0] = nbformat.writes(notebook)
+
+
+def describe_page(app: Sphinx, page: str, _: str, context: dict[str, Any], tree: object) -> None:
+    if (ROOT / f"{page}.ipynb").exists():
+        name = f"{page.removeprefix('book/')}.ipynb"
+        context["metatags"] += f'<meta name="qbounds-notebook" content="{name}">'
+        app.add_js_file("launch.js", loading_method="defer")
+
+
+def write_downloads(app: Sphinx, error: Exception | None) -> None:
+    if error is None and app.builder.format == "html":
+        for path in notebooks():
+            nbformat.write(plain(path), Path(app.outdir, "_sources", path.relative_to(ROOT)))
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    app.add_config_value("qbounds_fingerprint", "", "env")
+    app.connect("config-inited", configure)
+    app.connect("source-read", supply_outputs)
+    app.connect("html-page-context", describe_page)
+    app.connect("build-finished", write_downloads)
+    return {"parallel_read_safe": True}

@@ -1,0 +1,113 @@
+"""Stored outputs, the plain copies of the chapters, and the reader's edits."""
+
+import os
+import re
+import subprocess
+
+import nbformat
+import pytest
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+
+from publishing import PublishingError, build, lite, notebooks, outputs, reader
+from publishing.plain import markdown, plain
+
+
+@pytest.fixture
+def stored(monkeypatch):
+    monkeypatch.setenv("QBOUNDS_OUTPUTS", "stored")
+
+
+def test_the_fingerprint_follows_the_source_and_ignores_bytecode(tmp_path):
+    (tmp_path / "solver.py").write_bytes(b"x = 1\n")
+    before = outputs.fingerprint(tmp_path)
+    (tmp_path / "solver.pyc").write_text("compiled")
+    (tmp_path / "solver.py").write_bytes(b"x = 1\r\n")
+    assert outputs.fingerprint(tmp_path) == before
+    (tmp_path / "solver.py").write_text("x = 2")
+    assert outputs.fingerprint(tmp_path) != before
+
+
+def test_a_page_never_shows_numbers_from_older_code(tmp_path, monkeypatch, capsys):
+    monkeypatch.delenv("QBOUNDS_OUTPUTS", raising=False)
+    monkeypatch.setattr(outputs, "BOOK", tmp_path)
+    monkeypatch.setattr(outputs, "BUILD", tmp_path / "build")
+    path, number = tmp_path / "page.ipynb", tmp_path / "number"
+    nbformat.write(
+        new_notebook(cells=[new_markdown_cell("a"), new_code_cell("open('number').read()")]), path
+    )
+
+    def shown():
+        return outputs.current(path).cells[1].outputs[0].data["text/plain"]
+
+    number.write_text("1")
+    outputs.refresh([path])
+    number.write_text("2")  # stands for a result that changes with the library
+    path.write_text(path.read_text().replace('"a"', '"new prose"'))
+    source = path.read_bytes()
+    assert shown() == "'1'"
+    monkeypatch.setattr(outputs, "library", lambda: "changed")
+    assert shown() == shown() == "'2'" and path.read_bytes() == source
+    assert capsys.readouterr().out.count("Running") == 2
+
+
+def test_a_failed_build_is_not_remembered(tmp_path, monkeypatch):
+    def fail(command, **_):
+        raise subprocess.CalledProcessError(1, command)
+
+    (tmp_path / "_build" / ".doctrees").mkdir(parents=True)
+    monkeypatch.setattr(build, "BUILD", tmp_path / "_build")
+    monkeypatch.setattr(subprocess, "run", fail)
+    with pytest.raises(subprocess.CalledProcessError):
+        build.html()
+    assert not (tmp_path / "_build" / ".doctrees").exists()
+
+
+def test_the_pdf_names_the_packages_that_it_lacks(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(
+        PublishingError, match="apt-get install texlive-xetex latexmk texlive-latex-extra"
+    ):
+        build.pdf()
+
+
+def test_plain_markdown():
+    text = "```{prf:lemma} A fact\n:label: x\n\nBy {prf:ref}`sandwich` {cite:p}`lui1993`.\n```"
+    assert markdown(text) == "> **Lemma: A fact**\n>\n> By “The sandwich” (Lui et al., 1993)."
+
+
+@pytest.mark.parametrize("path", notebooks(), ids=lambda path: path.stem)
+def test_a_plain_copy_has_no_raw_directive_and_the_same_code(stored, path):
+    copy = plain(path)
+    nbformat.validate(copy)
+    prose = "\n".join(cell.source for cell in copy.cells if cell.cell_type == "markdown")
+    assert re.findall(r"```\{.*|\{[\w:]+\}`.*|^:\w+:.*", prose, re.MULTILINE) == []
+    code = [
+        [c.source for c in nb.cells if c.cell_type == "code"] for nb in (copy, outputs.read(path))
+    ]
+    assert code[0] == code[1]
+    nbformat.validate(lite.for_browser(path))
+
+
+@pytest.mark.skipif(not os.environ.get("QBOUNDS_SLOW_TESTS"), reason="set QBOUNDS_SLOW_TESTS=1")
+@pytest.mark.parametrize("path", notebooks(), ids=lambda path: path.stem)
+def test_the_browsers_copy_runs_without_numba(stored, path, tmp_path):
+    notebook = lite.for_browser(path)
+    notebook.cells = [cell for cell in notebook.cells if cell.source != lite.INSTALL]
+    outputs.execute(notebook, tmp_path, QBOUNDS_NUMBA="0")
+    shown = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert shown and [output.text for output in shown if output.get("name") == "stderr"] == []
+
+
+def test_a_readers_edits_survive_and_unedited_chapters_are_renewed(stored, tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "notebooks", lambda: notebooks()[:3])
+    assert reader.copy_chapters(tmp_path) == []
+    edited, damaged, untouched = sorted(tmp_path.glob("*.ipynb"))
+    edited.write_text(edited.read_text("utf-8").replace("import", "import  ", 1), "utf-8")
+    damaged.write_text("{")
+    theirs = edited.read_bytes()
+    assert reader.copy_chapters(tmp_path) == []
+
+    monkeypatch.setattr(reader, "plain", lambda path: plain(path, "a_new_edition = True"))
+    assert reader.copy_chapters(tmp_path) == [edited, damaged]
+    assert (edited.read_bytes(), damaged.read_text()) == (theirs, "{")
+    assert "a_new_edition" in untouched.read_text("utf-8")

@@ -4,6 +4,7 @@ Every command first makes .venv and installs what it needs there, if that is not
 """
 
 import argparse
+import contextlib
 import hashlib
 import os
 import signal
@@ -58,9 +59,13 @@ def set_up(requirements: str) -> None:
         venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
     except (subprocess.CalledProcessError, OSError) as error:
         sys.exit(f"Could not make {VENV}: {error}\nOn Debian or Ubuntu, install python3-venv.")
-    # Most modules are never imported, so compiling them all would be wasted time.
     options = "--quiet", "--disable-pip-version-check", "--no-compile"
     python("-m", "pip", "install", *options, "-r", requirements)
+    # pip would compile on one core, and the packages' own tests too. A few files never compile.
+    with contextlib.suppress(subprocess.CalledProcessError):
+        python(
+            "-W", "ignore", "-m", "compileall", "-qq", "-j0", "-x", r"[/\\]tests[/\\]", str(VENV)
+        )
     stamp.write_text(wanted)
 
 

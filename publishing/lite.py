@@ -1,6 +1,7 @@
 """JupyterLite: the chapters and the `qbounds` wheel, running in the reader's browser."""
 
 import ast
+import json
 import shutil
 import subprocess
 import sys
@@ -81,7 +82,10 @@ def build(target: Path, *options: str) -> None:
         for path in notebooks():
             copy = scratch / "files" / path.relative_to(BOOK)
             copy.parent.mkdir(parents=True, exist_ok=True)
-            nbformat.write(for_browser(path), copy)
+            # JupyterLite trips over a Markdown output that is stored as a list of lines.
+            copy.write_text(json.dumps(for_browser(path)), encoding="utf-8")
+        unwanted = {"disabledExtensions": ["@jupyter/nbgrader", "@jupyter-notebook/lab-extension"]}
+        (scratch / "jupyter-lite.json").write_text(json.dumps({"jupyter-config-data": unwanted}))
         (scratch / "wheel").mkdir()
         command = [
             sys.executable,

@@ -41,9 +41,10 @@ def package(spec: str, folder: str) -> Path:
 
 
 def live_scripts() -> Path:
-    """Return thebe, with what it would load from a CDN put beside it."""
+    """Return thebe, with a Markdown parser and what it would load from a CDN put beside it."""
     thebe, require = package("thebe@0.9.3", "lib"), package("requirejs@2.3.8", "")
     shutil.copy(require / "require.js", thebe)
+    shutil.copy(package("marked@18.4.2", "lib") / "marked.esm.js", thebe)
     source = (thebe / "index.js").read_bytes()
     (thebe / "thebe.js").write_bytes(source.replace(_REQUIRE_JS.encode(), b"/_live/require.js"))
     (thebe / "no-mathjax.js").touch()  # the page has its own

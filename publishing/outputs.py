@@ -47,7 +47,9 @@ def stamp(notebook: NotebookNode) -> str:
 
 
 def read(path: Path) -> NotebookNode:
-    return nbformat.read(path, as_version=4)
+    """Read a notebook. Validating it would take most of the time."""
+    notebook: NotebookNode = nbformat.v4.reads(path.read_text(encoding="utf-8"))
+    return notebook
 
 
 class _Encrypted(AsyncKernelManager):

@@ -60,6 +60,8 @@ def _directive(match: re.Match[str]) -> str:
         return f"*Proof.*\n\n{body}\n\n∎"
     if kind == "exercise":
         return f"### Exercise: {title}\n\n{body}"
+    # In a quotation, the marks that start each line would end up inside a displayed formula.
+    body = re.sub(r"\$\$.*?\$\$", lambda m: " ".join(m[0].split()), body, flags=re.DOTALL)
     lines = [f"**{kind.title()}: {title}**", "", *body.splitlines()]
     return "\n".join(f"> {line}".rstrip() for line in lines)
 

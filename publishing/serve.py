@@ -20,6 +20,11 @@ from urllib.parse import urlsplit
 from publishing import ROOT, PublishingError
 
 LOOPBACK = "127.0.0.1"
+_UNWANTED = (
+    "@jupyter/nbgrader",
+    "@jupyterlite/pyodide-kernel-extension",
+    "@jupyterlab/apputils-extension:announcements",
+)
 _LAUNCH = "/_static/launch.json"
 
 
@@ -100,6 +105,9 @@ def jupyter_server(folder: Path, origin: str) -> Iterator[dict[str, str]]:
             "JUPYTER_RUNTIME_DIR": scratch,
             "JUPYTER_CONFIG_DIR": scratch,
         }
+        settings = Path(scratch, "labconfig", "page_config.json")
+        settings.parent.mkdir()
+        settings.write_text(json.dumps({"disabledExtensions": dict.fromkeys(_UNWANTED, True)}))
         command = [sys.executable, "-m", "publishing.lab", str(folder), origin]
         with Path(scratch, "log").open("w") as log:
             process = subprocess.Popen(

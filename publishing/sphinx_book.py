@@ -1,5 +1,6 @@
 """A Sphinx extension that gives each page current outputs, and a plain notebook to download."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,8 @@ def supply_outputs(app: Sphinx, page: str, source: list[str]) -> None:
     renamed = {"hide-input": "remove-input"} if on_paper else {"remove-input": "prose"}
     for cell in notebook.cells:
         cell.metadata["tags"] = [renamed.get(tag, tag) for tag in cell.metadata.get("tags", [])]
+        if on_paper and cell.cell_type == "markdown":  # Sphinx's environment allows no \tag
+            cell.source = re.sub(r"\\tag\{(.*?)\}", r"\\qquad\\text{(\1)}", cell.source)
         for output in cell.get("outputs", []):
             if frames := output.get("metadata", {}).pop(outputs.FRAMES, None):
                 output.data["text/html"] = frames
@@ -33,6 +36,10 @@ def supply_outputs(app: Sphinx, page: str, source: list[str]) -> None:
 
 
 def describe_page(app: Sphinx, page: str, _: str, context: dict[str, Any], tree: object) -> None:
+    if "body" in context:
+        # For screen readers: a label would hide a fold's own text, and a list needs list items.
+        body = context["body"].replace(' aria-label="Toggle hidden content"', "")
+        context["body"] = body.replace('role="doc-biblioentry"', 'role="listitem"')
     if (ROOT / f"{page}.ipynb").exists():
         name = f"{page.removeprefix('book/')}.ipynb"
         context["metatags"] += f'<meta name="qbounds-notebook" content="{name}">'

@@ -1,5 +1,7 @@
 // Makes a chapter's cells editable, and runs them on the local Jupyter server through thebe.
 
+import { marked } from "/_live/marked.esm.js";
+
 const load = (tag, properties) =>
   new Promise((onload, reject) => {
     const onerror = () => reject(new Error("a script did not load"));
@@ -20,26 +22,32 @@ class Edits {
   }
 }
 
+// thebe leaves Markdown as text, and its own MathJax is switched off, so both are set here.
+function typeset(output) {
+  const unset = ":is(.jp-RenderedLatex, .jp-RenderedMarkdown):not(.math)";
+  const fresh = [...output.querySelectorAll(unset)].filter((node) => node.textContent);
+  for (const node of fresh) {
+    const formulas = [];
+    const text = node.textContent.replace(/\$+([^$]+)\$+/g, (_, tex) => `@@${formulas.push(tex)}@@`);
+    node.innerHTML = marked.parse(text).replace(/@@(\d+)@@/g, '<span data-formula="$1"></span>');
+    for (const span of node.querySelectorAll("[data-formula]")) {
+      span.textContent = `\\(${formulas[span.dataset.formula - 1]}\\)`;
+    }
+    node.classList.add("math");
+  }
+  if (fresh.length) MathJax.typesetPromise?.(fresh);
+}
+
 function prepare(box, edits) {
   const code = box.querySelector(".cell_input pre");
   const original = code.textContent.trim();
   code.textContent = edits.saved[original] ?? original;
   code.dataset.executable = "";
   box.querySelector(".cell_input .copybtn")?.remove();
-  const output = box.appendChild(document.createElement("div"));
+  const output = document.createElement("div");
   output.dataset.output = "";
-  // thebe's own MathJax is switched off, so the page's must set whatever arrives.
-  new MutationObserver(() => {
-    const fresh = [...output.querySelectorAll(".jp-RenderedLatex, .jp-RenderedMarkdown")].filter(
-      (node) => !node.dataset.set && node.textContent,
-    );
-    for (const node of fresh) {
-      node.dataset.set = "yes";
-      node.classList.add("math");
-      node.innerHTML = node.innerHTML.replace(/\$([^$]+)\$/g, "\\($1\\)");
-    }
-    if (fresh.length) window.MathJax?.typesetPromise(fresh);
-  }).observe(output, { childList: true, subtree: true });
+  box.insertBefore(output, box.querySelector(":scope > .cell_output"));
+  new MutationObserver(() => typeset(output)).observe(output, { childList: true, subtree: true });
   return original;
 }
 
@@ -49,6 +57,14 @@ export async function start({ url, token }, notebookName, status) {
     load("link", { rel: "stylesheet", href: "/_live/thebe.css" }),
     load("script", { src: "/_live/thebe.js" }),
   ]);
+  // thebe sets up MathJax 2 whether or not it has been loaded.
+  const nothing = () => {};
+  (window.MathJax ??= {}).Hub = {
+    Config: nothing,
+    Configured: nothing,
+    Queue: nothing,
+    Register: { MessageHook: nothing, StartupHook: nothing },
+  };
   const edits = new Edits(notebookName);
   const boxes = [...document.querySelectorAll("div.cell")].filter((box) =>
     box.querySelector(".cell_input pre"),

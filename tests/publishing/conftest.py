@@ -30,14 +30,16 @@ def browser():
     playwright = pytest.importorskip("playwright.sync_api")
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
     with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program, args=[*quiet, "--disable-quic"])
+        yield driver.chromium.launch(
+            executable_path=program, args=[*quiet, "--disable-quic", "--disable-gpu"]
+        )
 
 
 @pytest.fixture
 def page(browser):
     """A page whose ``problems`` list its console errors, missing files and outside requests."""
     context, problems = browser.new_context(viewport={"width": 1280, "height": 800}), []
-    context.set_default_timeout(90_000)
+    context.set_default_timeout(60_000)
 
     def refuse(route):
         problems.append(f"outside request: {route.request.url}")

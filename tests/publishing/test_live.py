@@ -116,7 +116,8 @@ def test_the_chapter_opens_in_jupyterlab_with_no_raw_directive(page, book):
     page.goto(f"{book}book/survey/fork_join.html")
     page.goto(page.get_by_role("link", name="Open in JupyterLab").get_attribute("href"))
     page.locator(".jp-RenderedMarkdown blockquote", has_text="Theorem: Fork-join bounds").wait_for()
-    assert not any("outside request" in problem for problem in page.problems)
+    # JupyterLite's kernel extension, if it is installed, complains even when it is switched off.
+    assert [problem for problem in page.problems if "jupyterlite" not in problem] == []
 
 
 def test_jupyter_wants_the_token_and_allows_only_the_books_origin(book):

@@ -25,7 +25,14 @@ TEXT_OUTSIDE_CODE = """() => {
     copy.querySelectorAll("pre, code, mjx-container").forEach((node) => node.remove());
     return copy.textContent;
 }"""
-AXE = """async () => (await axe.run("article.bd-article", {resultTypes: ["violations"]})).violations
+FLATTEN = """(selector) => {
+    document.documentElement.dataset.theme = "light";
+    document.querySelectorAll(selector).forEach((node) => { node.textContent = "text"; });
+}"""
+AXE = """async () => (await axe.run(
+        {include: ["article.bd-article"], exclude: ["mjx-container"]},
+        {resultTypes: ["violations"], preload: false},
+    )).violations
     .filter((v) => ["serious", "critical"].includes(v.impact))
     .map((v) => `${v.id}: ${v.nodes[0].html.slice(0, 150)} ${v.nodes[0].failureSummary}`)"""
 
@@ -89,9 +96,6 @@ def test_a_page_works_in_a_browser(page, address, name):
         assert slider.locator("img:visible").get_attribute("src") != before
     assert page.locator(".qb-launch button").count() == 0  # with no kernel, it would be dead
 
-    page.add_script_tag(path=npm.package("axe-core@4.14.1", "") / "axe.min.js")
-    assert page.evaluate(AXE) == []
-
     page.evaluate("document.documentElement.dataset.theme = 'dark'")
     for figure in (page.locator(f"{where} img:visible") for where in ("figure", ".qb-slider")):
         if figure.count():  # dark lines need the light ground that they were drawn on
@@ -100,6 +104,11 @@ def test_a_page_works_in_a_browser(page, address, name):
 
     page.set_viewport_size({"width": 360, "height": 740})
     page.wait_for_function("document.documentElement.scrollWidth <= 360", timeout=5000)
+
+    # Each glyph and token would be checked on its own. The theme colours code alike on every page.
+    page.evaluate(FLATTEN, "mjx-container" if name == "survey/fork_join" else "mjx-container, pre")
+    page.add_script_tag(path=npm.package("axe-core@4.14.1", "") / "axe.min.js")
+    assert not (violations := page.evaluate(AXE)), "\n".join(violations)
     assert page.problems == []
 
 
@@ -130,7 +139,7 @@ def test_jupyterlite_opens_the_chapter_and_has_the_wheel(page, address, site):
     page.goto(page.get_by_role("link", name="Open in JupyterLite").get_attribute("href"))
     page.locator(".jp-RenderedMarkdown blockquote", has_text="Theorem: Fork-join bounds").wait_for()
     # Its Python comes from Pyodide's CDN, which these tests may not reach.
-    assert all("pyodide" in problem.lower() for problem in page.problems)
+    assert not [problem for problem in page.problems if "pyodide" not in problem.lower()]
     (release,) = json.loads((site / "lite/pypi/all.json").read_text())["qbounds"][
         "releases"
     ].values()

@@ -59,6 +59,11 @@ sphinx:
     html_css_files: [book.css]
     html_static_path: [book/_static]
     html_title: Bounding Multiserver Queues
+    latex_elements:
+      # The typewriter font is too faint as it comes.
+      preamble: >-
+        \setmonofont{FreeMono}[Extension=.otf, UprightFont=*, BoldFont=*Bold,
+        ItalicFont=*Oblique, BoldItalicFont=*BoldOblique, FakeBold=2]
     # Without this, $$ straight after a line of text leaves stray dollars, and no warning.
     myst_dmath_double_inline: true
     napoleon_use_ivar: true

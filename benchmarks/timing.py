@@ -29,10 +29,10 @@ def timed(call: Callable[[], Result]) -> tuple[Result, list[str]]:
         start = time.process_time()
         result = call()
         seconds.append(time.process_time() - start)
-    return result, [f"{float(f'{statistics.median(seconds):.2g}'):g}", _peak_megabytes()]
+    return result, [f"{float(f'{statistics.median(seconds):.2g}'):g}", peak_megabytes()]
 
 
-def _peak_megabytes() -> str:
+def peak_megabytes() -> str:
     if sys.platform == "win32":
         return "n/a"
     import resource

@@ -18,17 +18,25 @@ def configure(app: Sphinx, config: Config) -> None:
     outputs.bring_up_to_date(notebooks())
 
 
+def for_paper(text: str) -> str:
+    """TeX numbers the chapters itself, and Sphinx's environment for formulas allows no tag."""
+    text = re.sub(r"\A# [\d.]+ ", "# ", text)
+    return re.sub(r"\\tag\{(.*?)\}", r"\\qquad\\text{(\1)}", text)
+
+
 def supply_outputs(app: Sphinx, page: str, source: list[str]) -> None:
-    path = ROOT / f"{page}.ipynb"
+    path, on_paper = ROOT / f"{page}.ipynb", app.builder.format == "latex"
     if not path.exists():
+        if on_paper and page == "book/survey/index":  # its own headings would take 6.1 and 6.2
+            source[0] = re.sub(r"^## (.*)", r"**\1**", for_paper(source[0]), flags=re.MULTILINE)
         return
-    notebook, on_paper = outputs.current(path), app.builder.format == "latex"
+    notebook = outputs.current(path)
     # Paper cannot unfold a cell. A page keeps even a prose cell's code, so that it can be run.
     renamed = {"hide-input": "remove-input"} if on_paper else {"remove-input": "prose"}
     for cell in notebook.cells:
         cell.metadata["tags"] = [renamed.get(tag, tag) for tag in cell.metadata.get("tags", [])]
-        if on_paper and cell.cell_type == "markdown":  # Sphinx's environment allows no \tag
-            cell.source = re.sub(r"\\tag\{(.*?)\}", r"\\qquad\\text{(\1)}", cell.source)
+        if on_paper and cell.cell_type == "markdown":
+            cell.source = for_paper(cell.source)
         for output in cell.get("outputs", []):
             if frames := output.get("metadata", {}).pop(outputs.FRAMES, None):
                 output.data["text/html"] = frames
@@ -39,6 +47,8 @@ def describe_page(app: Sphinx, page: str, _: str, context: dict[str, Any], tree:
     if "body" in context:
         # For screen readers: a label would hide a fold's own text, and a list needs list items.
         body = context["body"].replace(' aria-label="Toggle hidden content"', "")
+        # A table that scrolls sideways must be within reach of the keyboard.
+        body = body.replace('table-container">', 'table-container" tabindex="0">')
         context["body"] = body.replace('role="doc-biblioentry"', 'role="listitem"')
     if (ROOT / f"{page}.ipynb").exists():
         name = f"{page.removeprefix('book/')}.ipynb"

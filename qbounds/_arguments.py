@@ -20,10 +20,11 @@ EPSILON = sys.float_info.epsilon
 
 def _as_float(value: Any) -> float:
     """Return the value as a float, or NaN if it is not one real number."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
-        return math.nan
+    if type(value) not in (int, float):  # the tests below are slow, and a list may be long
+        if isinstance(value, np.ndarray) and value.ndim == 0:
+            value = value.item()
+        if isinstance(value, bool) or not isinstance(value, Real | Decimal):
+            return math.nan
     try:
         return float(value)
     except (OverflowError, ValueError):
@@ -55,7 +56,7 @@ def whole(name: str, value: object, minimum: int = 1) -> int:
     number = _as_float(value)
     if not number.is_integer() or number < minimum:
         raise ModelError(f"{name} must be a whole number, {minimum} or more, not {value!r}")
-    return int(value) if isinstance(value, Integral) else int(number)
+    return int(value) if isinstance(value, (int, Integral)) else int(number)
 
 
 def non_negative_array(name: str, values: Any) -> NDArray[np.float64]:
@@ -112,10 +113,20 @@ def function(name: str, value: T) -> T:
     return value
 
 
+def overloaded(load: float) -> bool:
+    """A load within round-off of 1 counts as 1."""
+    return load >= 1 - 4 * EPSILON
+
+
+def require_stable(load: float, whose: str = "the load", advice: str = "") -> None:
+    if overloaded(load):
+        raise UnstableError(f"{whose} is {load:.6g}, and must be below 1{advice}")
+
+
 def stable_load(arrival_rate: float, service_rate: float, servers: int = 1) -> float:
-    """Return the load per server. A load within round-off of 1 counts as 1."""
+    """Return the load per server."""
     load = arrival_rate / service_rate / servers
-    if load >= 1 - 4 * EPSILON:
+    if overloaded(load):
         raise UnstableError(
             f"the load is {load:.6g}, and must be below 1: arrival_rate={arrival_rate!r} "
             f"against a total service rate of {servers * service_rate!r}"

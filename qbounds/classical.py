@@ -6,7 +6,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq
 
-from qbounds._arguments import EPSILON, function, non_negative, positive, stable_load, whole
+from qbounds._arguments import (
+    EPSILON,
+    function,
+    non_negative,
+    overloaded,
+    positive,
+    stable_load,
+    whole,
+)
 from qbounds.errors import ModelError, UnstableError
 from qbounds.results import SteadyState
 
@@ -67,7 +75,7 @@ def erlang_c(servers: int, load: float) -> float:
     """
     servers = whole("servers", servers)
     load = non_negative("load", load)
-    if load >= servers * (1 - 4 * EPSILON):
+    if overloaded(load / servers):
         raise UnstableError(
             f"load={load!r} must be below servers={servers}: "
             f"the load per server is {load / servers:.6g}"

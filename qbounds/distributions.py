@@ -17,13 +17,21 @@ Times = NDArray[np.float64]
 class Distribution(ABC):
     """The shape of a random time with mean 1.
 
-    For a shape of your own, subclass it, set ``scv``
-    and write `sample`.
+    For a shape of your own, subclass it, set ``scv`` and write `sample`.
 
     Attributes
     ----------
     scv
         The squared coefficient of variation: the variance, since the mean is 1.
+
+    Examples
+    --------
+    >>> class ShortOrLong(Distribution):
+    ...     scv = 0.25
+    ...     def sample(self, rng, size):
+    ...         return rng.choice([0.5, 1.5], size)
+    >>> ShortOrLong().sample(np.random.default_rng(1), 3)
+    array([0.5, 1.5, 1.5])
     """
 
     scv: float
@@ -52,7 +60,13 @@ class Distribution(ABC):
 
 @dataclass(frozen=True)
 class Exponential(Distribution):
-    """Memoryless times. As interarrival times, they make a Poisson process."""
+    """Memoryless times. As interarrival times, they make a Poisson process.
+
+    Examples
+    --------
+    >>> Exponential().scv
+    1.0
+    """
 
     scv = 1.0
 
@@ -66,7 +80,13 @@ class Exponential(Distribution):
 
 @dataclass(frozen=True)
 class Deterministic(Distribution):
-    """Every time is the same."""
+    """Every time is the same.
+
+    Examples
+    --------
+    >>> Deterministic().sample(np.random.default_rng(1), 3)
+    array([1., 1., 1.])
+    """
 
     scv = 0.0
 
@@ -189,7 +209,13 @@ class Hyperexponential(Distribution):
 
 @dataclass(frozen=True)
 class Lognormal(Distribution):
-    """A time whose logarithm is normal, with the given ``scv``."""
+    """A time whose logarithm is normal, with the given ``scv``.
+
+    Examples
+    --------
+    >>> Lognormal(scv=4).sample(np.random.default_rng(1), 3).round(2)
+    array([0.69, 1.27, 0.68])
+    """
 
     scv: float
 

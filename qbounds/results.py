@@ -185,6 +185,12 @@ class SteadyState:
         Mean number of jobs in the system, waiting or in service.
     wait_probability
         The fraction of jobs that have to wait.
+
+    Examples
+    --------
+    >>> from qbounds.classical import mmk
+    >>> mmk(servers=1, arrival_rate=1, service_rate=2).jobs
+    1.0
     """
 
     response_time: float

@@ -13,7 +13,7 @@ from qbounds.expected_delay._kernel import ClusterKernel
 from qbounds.hysteresis import Hysteresis
 from qbounds.hysteresis import _exact as scaler_bounds
 from qbounds.hysteresis._kernel import ScalerKernel
-from qbounds.markov._bracket import MAX_STATES
+from qbounds.markov._bracket import MAX_STATES, warn_if_wide
 from qbounds.results import MEASURES, Bounds, Estimate, Measure
 from qbounds.shortest_queue import ShortestQueue
 from qbounds.shortest_queue import bounds as queue_bounds
@@ -45,7 +45,7 @@ def bound(
         ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
     rtol
         Stop once ``upper - lower <= rtol * lower``. Round-off usually allows 1e-9, but not
-        at loads very near 1.
+        at loads very near 1. Below 2e-15 it never does, and the search is kept short.
     max_states
         The most states in any chain that is solved, counted up to its first repeating level.
         Time and memory are roughly proportional to it. With more than 16 unequal servers, a
@@ -82,7 +82,9 @@ def bound(
         model = ShortestQueue(
             servers=model.servers, arrival_rate=model.arrival_rate, service_rate=rate
         )
-    return queue_bounds.mean_bounds(model, *request)
+    result, limit = queue_bounds.mean_bounds(model, *request)
+    warn_if_wide(result, request[1], limit, stacklevel=3)
+    return result
 
 
 def simulate(

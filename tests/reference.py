@@ -58,10 +58,11 @@ def mean_wait(distribution, arrival_rate):
     return sum(p * waiting_jobs(state) for state, p in distribution.items()) / arrival_rate
 
 
-def wait_tail(distribution, t):
-    """A job behind n others waits for an Erlang time with n stages."""
-    shortest = np.bincount([state[0] for state in distribution], list(distribution.values()))
-    return float(shortest[1:] @ stats.gamma.sf(t, np.arange(1, shortest.size)))
+def tail(distribution, t, own_service=False):
+    """A job behind n others waits for an Erlang time with n stages, and then has one more."""
+    stages = [state[0] + own_service for state in distribution]
+    chances = np.bincount(stages, list(distribution.values()))
+    return float(chances[1:] @ stats.gamma.sf(t, np.arange(1, chances.size)))
 
 
 def threshold_wait_in_60_digits(servers, load, threshold, blocking):

@@ -1,8 +1,55 @@
+import ast
+import re
 import subprocess
 import sys
+from pathlib import Path
+
+from entry_points import public
 
 import qbounds as qb
 from qbounds import _progress
+
+ROOT = Path(__file__).parents[1]
+# A part of the package may import only from those after it.
+ORDER = [
+    "__init__",
+    "solve",
+    "_sweep",
+    "display",
+    "shortest_queue",
+    "expected_delay",
+    "hysteresis",
+    "multiserver",
+    "simulation",
+    "markov",
+    "classical",
+    "distributions",
+    "results",
+    "_interruptible",
+    "_progress",
+    "_arguments",
+    "errors",
+]
+
+
+def test_imports_point_one_way():
+    package, pairs = Path(qb.__file__).parent, set()
+    for path in package.rglob("*.py"):
+        part = path.relative_to(package).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                names = (f"{prefix}{alias.name}".split(".") for alias in node.names)
+                pairs |= {(part, name[1]) for name in names if name[0] == "qbounds"}
+    assert len(pairs) > 30
+    assert [pair for pair in pairs if ORDER.index(pair[0]) > ORDER.index(pair[1])] == []
+
+
+def test_every_public_name_is_in_the_reference_with_an_example():
+    pages = "".join(path.read_text("utf-8") for path in ROOT.glob("book/appendices/api*.md"))
+    for member in public():
+        entry = rf":: qbounds[\w.]*\.{member.__name__}\b|automodule:: {member.__module__}\n"
+        assert re.search(entry, pages) and ">>>" in member.__doc__, member
 
 
 def test_solving_loads_no_heavy_library():

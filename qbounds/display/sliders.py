@@ -26,7 +26,14 @@ _ON_INPUT = (
 
 
 class Slider:
-    """A figure with a slider, as made by `slider`. Leave it on a cell's last line to show it."""
+    """A figure with a slider, as made by `slider`. Leave it on a cell's last line to show it.
+
+    Examples
+    --------
+    >>> shown = slider(lambda n: plt.subplots(1, n)[0], [1, 2], label="panels", alt="Panels.")
+    >>> shown.to_html().count("<img")
+    2
+    """
 
     def __init__(
         self, draw: Callable[[Any], Figure], values: list[Any], label: str, alt: str, start: int

@@ -9,7 +9,13 @@ from qbounds.errors import ModelError
 
 @dataclass(frozen=True, repr=False)
 class Table:
-    """Rows of text, as made by `table`. It displays as Markdown."""
+    """Rows of text, as made by `table`. It displays as Markdown.
+
+    Examples
+    --------
+    >>> table(["load", "wait"], [(0.5, 1.0)], number=".1f").rows
+    (('0.5', '1.0'),)
+    """
 
     headers: tuple[str, ...]
     rows: tuple[tuple[str, ...], ...]

@@ -3,11 +3,10 @@
 import numpy as np
 
 from qbounds._arguments import one_of
-from qbounds.errors import ModelError
 from qbounds.expected_delay.model import ExpectedDelay
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.simulation._compile import compiled
-from qbounds.simulation._driver import CHUNK, LIGHTEST_LOAD, streams
+from qbounds.simulation._driver import CHUNK, require_load, streams
 
 ROUTINGS = ("expected_delay", "shortest_queue")
 
@@ -16,8 +15,7 @@ class ClusterKernel:
     """Time is in units of the fastest service, and restarts from zero with each chunk."""
 
     def __init__(self, cluster: ExpectedDelay, routing: str, seed: int) -> None:
-        if cluster.load < LIGHTEST_LOAD:
-            raise ModelError(f"the load {cluster.load:g} is too light to simulate")
+        require_load(cluster.load)
         ratios = [cluster._ratios[server] for server in cluster._priority]
         # A server's mean service time is kept as a fraction. One correctly rounded division then
         # gives an expected delay, so delays that are equal come out equal.

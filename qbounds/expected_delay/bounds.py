@@ -22,7 +22,16 @@ from qbounds.expected_delay._limits import fits_period, most_states, period_advi
 from qbounds.expected_delay._slots import Slots
 from qbounds.expected_delay.model import ExpectedDelay
 from qbounds.markov._arrays import Floats
-from qbounds.markov._bracket import AIM, MAX_STATES, Bracket, ModelMean, Side, tighten, warn_if_wide
+from qbounds.markov._bracket import (
+    AIM,
+    MAX_STATES,
+    Bracket,
+    ModelMean,
+    Side,
+    tighten,
+    warn_if_wide,
+    worth_using,
+)
 from qbounds.markov._ladder import LadderSolution
 from qbounds.results import MEASURES, Bounds, Measure
 
@@ -96,7 +105,7 @@ def mean_bounds(
     cluster: ExpectedDelay, measure: Measure, rtol: float, max_states: int, progress: bool
 ) -> Bounds:
     """Do the work of `qbounds.bound`, on arguments that it has checked."""
-    waiting = measure == "waiting_time"
+    waiting, max_states = measure == "waiting_time", worth_using(max_states, rtol)
     bracket, out_of_states = closed_forms(cluster, waiting), True
     if bracket.gap > rtol * AIM and fits_period(cluster, max_states):
         slots, budget = Slots(cluster), most_states(cluster, max_states)

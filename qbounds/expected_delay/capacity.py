@@ -44,6 +44,13 @@ class AggregatedModel:
         The probability of being in S_0: the paper's ``pi*(s_0)``.
     states
         The number of states in S_0.
+
+    Examples
+    --------
+    >>> pair = ExpectedDelay(service_rates=(2, 1), arrival_rate=1.5)
+    >>> upper = suspension_model(pair, imbalance=3, capacity=(6, 3))
+    >>> upper.stable, upper.states, round(upper.inside, 4)
+    (True, 24, 0.9968)
     """
 
     response_time: float

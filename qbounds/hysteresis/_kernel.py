@@ -6,7 +6,7 @@ from qbounds.errors import ModelError
 from qbounds.hysteresis.model import Hysteresis
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.simulation._compile import compiled
-from qbounds.simulation._driver import CHUNK, LIGHTEST_LOAD, streams
+from qbounds.simulation._driver import CHUNK, require_load, streams
 
 _MOST_WAITING = 10_000_000
 
@@ -15,8 +15,7 @@ class ScalerKernel:
     """Jobs are reported as they leave. Time is in mean service times, from the chunk's start."""
 
     def __init__(self, scaler: Hysteresis, seed: int) -> None:
-        if scaler.load < LIGHTEST_LOAD:
-            raise ModelError(f"the load {scaler.load:g} is too light to simulate")
+        require_load(scaler.load)
         self._offered = offered = scaler.arrival_rate / scaler.service_rate
         self._setup_rate = np.inf if scaler._instant else scaler.setup_rate / scaler.service_rate
         # These are indexed by level. No queue reaches the cap.

@@ -37,6 +37,13 @@ class Design:
         Its exact solution.
     tried
         The number of sets of thresholds that were solved.
+
+    Examples
+    --------
+    >>> scaler = Hysteresis(arrival_rate=1.5, service_rate=1, setup_rate=0.5,
+    ...                     forward=[10], reverse=[5])
+    >>> round(best_thresholds(scaler, holding_cost=1, start_cost=100).cost, 2)
+    10.02
     """
 
     scaler: Hysteresis

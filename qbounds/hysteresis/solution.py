@@ -39,6 +39,15 @@ class Solution:
         R. Its rows and columns stand for 1 to K active servers.
     states
         The number of states in the boundary.
+
+    Examples
+    --------
+    >>> from qbounds.hysteresis import exact
+    >>> scaler = Hysteresis(arrival_rate=1.5, service_rate=1, setup_rate=0.5,
+    ...                     forward=[10], reverse=[5])
+    >>> solved = exact(scaler)
+    >>> round(solved.active_servers, 6), round(solved.start_rate, 4)
+    (1.5, 0.0364)
     """
 
     def __init__(

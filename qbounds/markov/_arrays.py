@@ -1,5 +1,6 @@
 """Array types, and the checks that a matrix is made of transition rates."""
 
+import reprlib
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,11 @@ def as_matrix(name: str, value: Matrix) -> Any:
     try:
         matrix = value if sparse.issparse(value) else np.asarray(value)
         if matrix.dtype.kind not in "biufO":
-            raise TypeError(f"its entries have type {matrix.dtype}")
+            raise TypeError
         matrix = matrix.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"{name} must be a matrix of real numbers: {error}") from None
+    except (TypeError, ValueError):
+        shown = reprlib.repr(value)
+        raise ModelError(f"{name} must be a matrix of real numbers, not {shown}") from None
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ModelError(f"{name} must be a matrix with entries, but has shape {matrix.shape}")
     if sparse.issparse(matrix):

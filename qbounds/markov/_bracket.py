@@ -22,6 +22,8 @@ AIM = 0.99  # the share of rtol that the models may use; the rest is for round-o
 _BOLDEST_SHRINK = 1e-6
 _WIDEST_GAP = 1e3  # stands in for an infinite gap
 _ROUGH_GAP = 1e-8  # below this, round-off may matter, so a gap is measured and never guessed
+_FINEST_RTOL = 8 * EPSILON  # every interval is widened by at least this
+_QUICK_STATES = 50_000
 
 Side = Literal["lower", "upper"]
 
@@ -180,12 +182,21 @@ def round_off(servers: int, load: float) -> float:
     return min(16 * EPSILON * (servers + 1 / (1 - load) - math.log(load)), 1.0)
 
 
+def worth_using(max_states: int, rtol: float) -> int:
+    """Cut the budget if no number of states could meet the tolerance."""
+    return max_states if rtol >= _FINEST_RTOL else min(max_states, _QUICK_STATES)
+
+
 def warn_if_wide(
     result: Bounds, rtol: float, max_states: int | None, stacklevel: int, advice: str = ""
 ) -> None:
     if result.converged:
         return
-    limit = "floating-point arithmetic" if max_states is None else f"max_states={max_states:,}"
+    limit = "floating-point arithmetic"
+    if max_states is not None and rtol >= _FINEST_RTOL:
+        limit = f"max_states={max_states:,}"
+    elif max_states is not None:
+        advice = f", so the search stopped at {max_states:,} states; 1e-9 is usually within reach"
     warnings.warn(
         f"{result.measure} is in {result}, a relative width of {result.relative_width:.1e}; "
         f"{limit} does not allow rtol={rtol:g}{advice}",

@@ -16,10 +16,14 @@ from qbounds.errors import ConvergenceError
 from qbounds.markov._arrays import Floats, off_diagonal
 from qbounds.markov._sojourn import NEGLIGIBLE
 
-DENSE_STATES = 400  # up to here the dense reduction is quick
+_DENSE_STATES = 400  # up to here the dense reduction is quick
 _MAX_DENSE_STATES = 12_000  # about 1 GB
 _MAX_LOGARITHMIC_STATES = 6000
 _PANEL = 64
+
+
+def suits_sparse(rates: sparse.csr_array) -> bool:
+    return bool(rates.shape[0] > _DENSE_STATES and rates.nnz < rates.shape[0] ** 2 / 10)
 
 
 def reduce_states(rates: sparse.csr_array) -> Floats:
@@ -46,7 +50,7 @@ def reduce_states(rates: sparse.csr_array) -> Floats:
 def _reduce_sparse(rates: sparse.csr_array) -> Floats:
     """Remove sets of states that are not neighbours, until the rest is small or dense."""
     steps = []
-    while rates.shape[0] > DENSE_STATES and rates.nnz < rates.shape[0] ** 2 / 10:
+    while suits_sparse(rates):
         outflow = rates.sum(axis=1)
         removed = _independent_states(rates, outflow > NEGLIGIBLE)
         if not removed.any():

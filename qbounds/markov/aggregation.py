@@ -32,6 +32,11 @@ class Aggregation:
         The probability of each original state, given its block.
     probabilities
         The probability of each original state.
+
+    Examples
+    --------
+    >>> aggregate([[-1, 1, 0], [0, -2, 2], [4, 0, -4]], ["a", "a", "b"]).chain.states
+    ('a', 'b')
     """
 
     chain: Chain
@@ -54,6 +59,12 @@ class Lumpability:
         If there is none: two states of one block, and a block that they enter at different rates.
     rates
         Those two rates.
+
+    Examples
+    --------
+    >>> found = check_lumpability([[-2, 1, 1], [3, -3, 0], [3, 0, -3]], ["a", "a", "b"])
+    >>> bool(found), found.witness, found.rates
+    (False, (0, 1, 'b'), (1.0, 0.0))
     """
 
     chain: Chain | None

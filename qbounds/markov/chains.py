@@ -36,6 +36,12 @@ class Chain:
         The states, in the order of the generator's rows.
     generator
         A SciPy sparse array whose rows sum to zero.
+
+    Examples
+    --------
+    >>> chain = build_chain({"up": {"down": 1}, "down": {"up": 9}}.get, start="up")
+    >>> chain.states, chain.probabilities
+    (('up', 'down'), array([0.9, 0.1]))
     """
 
     states: tuple[State, ...]

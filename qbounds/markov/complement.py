@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import sparse
 
+from qbounds._interruptible import interruptible
 from qbounds.errors import ConvergenceError, ModelError
 from qbounds.markov._arrays import Floats, Matrix
 from qbounds.markov._sojourn import Sojourn
@@ -68,7 +69,8 @@ def stochastic_complement(
             f"matrix of more than {_MOST_ENTRIES:,} entries"
         )
     if exits.size:
-        detours = _detours(leaving[exits].toarray(), rates[rest][:, rest], returning)
+        parts = leaving[exits].toarray(), rates[rest][:, rest], returning
+        detours = interruptible(lambda: _detours(*parts), rest.size > 2000)
         places = np.ones(exits.size), (exits, np.arange(exits.size))
         watched = watched + sparse.csr_array(places, (kept.size, exits.size)) @ detours
     return Chain(tuple(states[i] for i in kept), generator_of(watched))

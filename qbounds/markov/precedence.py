@@ -23,6 +23,14 @@ class Counterexample:
     """A pair whose supposedly better state costs more over some number of steps.
 
     Its attributes are ``better``, ``worse``, ``steps``, ``better_cost`` and ``worse_cost``.
+
+    Examples
+    --------
+    >>> def mm1(n):
+    ...     return {n + 1: 1.0, n - 1: 2.0 * (n > 0)}
+    >>> found = check_precedence(mm1, lambda n: n, [(1, 0)]).counterexample
+    >>> found.steps, found.better_cost, found.worse_cost
+    (1, 1.0, 0.0)
     """
 
     better: State
@@ -55,6 +63,13 @@ class PrecedenceCheck:
         The most steps tried.
     rate
         The uniformisation rate.
+
+    Examples
+    --------
+    >>> def mm1(n):
+    ...     return {n + 1: 1.0, n - 1: 2.0 * (n > 0)}
+    >>> bool(check_precedence(mm1, lambda n: n, [(0, 1)]))
+    True
     """
 
     counterexample: Counterexample | None

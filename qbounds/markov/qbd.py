@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from qbounds._arguments import EPSILON, whole
+from qbounds._interruptible import interruptible
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
 from qbounds.markov._arrays import (
     Floats,
@@ -19,7 +20,7 @@ from qbounds.markov._arrays import (
     check_row_sums,
     off_diagonal,
 )
-from qbounds.markov.qbd_blocks import TOO_STIFF, Method, checked_blocks, rate_matrix
+from qbounds.markov.qbd_blocks import MANY_PHASES, TOO_STIFF, Method, checked_blocks, rate_matrix
 from qbounds.markov.steady_state import stationary_of_rates
 
 
@@ -35,6 +36,13 @@ class QBDSolution:
         The probabilities of the phases at level 1.
     rate_matrix
         R.
+
+    Examples
+    --------
+    >>> mm1 = solve_qbd(up=[[1]], local=[[-3]], down=[[2]],
+    ...                 boundary=[[-1]], boundary_up=[[1]], boundary_down=[[2]])
+    >>> mm1.level(2), round(mm1.decay_rate, 6)
+    (array([0.125]), 0.5)
     """
 
     boundary: Floats
@@ -149,7 +157,10 @@ def solve_qbd(
 def _check_conditioning(local: Floats, down: Floats, rates: Floats) -> None:
     """Estimate the error as round-off times the moves made in an excursion above a level."""
     try:
-        times = np.linalg.inv((np.eye(len(rates)) - rates) @ -(local + rates @ down))
+        times = interruptible(
+            lambda: np.linalg.inv((np.eye(len(rates)) - rates) @ -(local + rates @ down)),
+            len(rates) > MANY_PHASES,
+        )
         error = EPSILON * float(np.abs(times @ local.diagonal()).max())
     except np.linalg.LinAlgError:
         error = math.inf

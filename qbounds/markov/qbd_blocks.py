@@ -12,9 +12,12 @@ import math
 from typing import Literal
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dgetrf, dgetri
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from qbounds._arguments import EPSILON, one_of, whole
+from qbounds._interruptible import interruptible
 from qbounds.errors import ConvergenceError, UnstableError
 from qbounds.markov._arrays import (
     Floats,
@@ -28,6 +31,7 @@ from qbounds.markov.steady_state import closed_classes, stationary_of_rates
 
 Method = Literal["cyclic_reduction", "substitution"]
 
+MANY_PHASES = 1000  # from here on, one dense operation can take a second
 TOO_STIFF = "the QBD's rates are too far apart, or its load too near 1, for floating point"
 
 
@@ -47,7 +51,9 @@ def drift(*, up: Matrix, local: Matrix, down: Matrix) -> float:
     >>> drift(up=[[1]], local=[[-4]], down=[[3]])
     -2.0
     """
-    return max(rise - fall for rise, fall in _level_rates(*checked_blocks(up, local, down)))
+    up, local, down = checked_blocks(up, local, down)
+    rates = _level_rates(up, off_diagonal(up + local + down), down)
+    return max(rise - fall for rise, fall in rates)
 
 
 def rate_matrix(
@@ -92,21 +98,24 @@ def rate_matrix(
     solver = solvers[one_of("method", method, list(solvers))]
     max_iterations = whole("max_iterations", max_iterations)
     up, local, down = checked_blocks(up, local, down)
-    for rise, fall in _level_rates(up, local, down):
+    changes = off_diagonal(up + local + down)
+    for rise, fall in _level_rates(up, changes, down):
         if rise >= fall * (1 - 16 * EPSILON):
             raise UnstableError(
                 f"the QBD is not stable: the level rises at the mean rate {rise:.6g} and falls "
                 f"at {fall:.6g}, a load of {rise / fall if fall else math.inf:.6g}"
             )
     try:
-        solution = solver(up, local, down, max_iterations)
+        solution = interruptible(
+            lambda: solver(up, local, down, max_iterations), len(up) > MANY_PHASES
+        )
     except np.linalg.LinAlgError:
         raise ConvergenceError(TOO_STIFF) from None
     if solution is None:
         raise ConvergenceError(
             f"method={method!r} did not find R within max_iterations={max_iterations:,}"
         )
-    return np.where(_possible_excursions(up, local, down), np.maximum(solution, 0.0), 0.0)
+    return np.where(_possible_excursions(up, changes), np.maximum(solution, 0.0), 0.0)
 
 
 def checked_blocks(up: Matrix, local: Matrix, down: Matrix) -> tuple[Floats, Floats, Floats]:
@@ -122,17 +131,15 @@ def checked_blocks(up: Matrix, local: Matrix, down: Matrix) -> tuple[Floats, Flo
     return up, local, down
 
 
-def _possible_excursions(up: Floats, local: Floats, down: Floats) -> Matrix:
+def _possible_excursions(up: Floats, changes: sparse.csr_array) -> Matrix:
     """Mark the pairs of phases for which R can be positive; elsewhere it is round-off."""
-    changes = off_diagonal(up + local + down)
     if connected_components(changes, connection="strong")[0] == 1:
         return up.any(axis=1, keepdims=True)
     return up @ np.isfinite(shortest_path(changes, unweighted=True)) > 0
 
 
-def _level_rates(up: Floats, local: Floats, down: Floats) -> list[tuple[float, float]]:
+def _level_rates(up: Floats, changes: sparse.csr_array, down: Floats) -> list[tuple[float, float]]:
     """Return the mean rates at which the level rises and falls, in each closed class of phases."""
-    changes = off_diagonal(up + local + down)
     rises, falls, rates = up.sum(axis=1), down.sum(axis=1), []
     for phases in closed_classes(changes):
         shares = stationary_of_rates(changes[phases][:, phases], allow_transient=False)
@@ -141,7 +148,7 @@ def _level_rates(up: Floats, local: Floats, down: Floats) -> list[tuple[float, f
 
 
 def _by_substitution(up: Floats, local: Floats, down: Floats, limit: int) -> Floats | None:
-    times = np.linalg.inv(-local)
+    times = _inverse(-local)
     direct, returning = up @ times, down @ times
     rates = direct
     for _ in range(limit):
@@ -162,14 +169,30 @@ def _by_cyclic_reduction(up: Floats, local: Floats, down: Floats, limit: int) ->
     rise, fall = up, down - down.mean(axis=1, keepdims=True)
     stay = lowest = local + up.mean(axis=1, keepdims=True)
     for _ in range(min(limit, 100)):
-        passes = np.linalg.inv(stay)
+        passes = _inverse(stay)
         rise_passes, fall_passes = rise @ passes, fall @ passes
         there_and_back = rise_passes @ fall
         lowest = lowest - there_and_back
         # The next correction is about this one times the size of these two factors.
         shrink = np.abs(rise_passes).sum(axis=1).max() * np.abs(fall_passes).sum(axis=1).max()
-        if shrink * np.abs(there_and_back).max() <= EPSILON / size * np.abs(lowest).max():
-            return np.asarray(np.linalg.solve(-lowest.T, up.T).T)
+        following = shrink * np.abs(there_and_back).max()
+        enough = EPSILON / size * np.abs(lowest).max()
+        if following <= enough:
+            return up @ _inverse(-lowest)
+        if 2 * shrink * following <= enough:
+            # Only one correction is left, and the old inverse is good enough for it.
+            last = rise_passes @ (rise_passes @ (fall_passes @ fall))
+            return up @ _inverse(last - lowest)
         stay = stay - there_and_back - fall_passes @ rise
         rise, fall = -rise_passes @ rise, -fall_passes @ fall
     return None
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """LAPACK's own inversion takes about half as long as NumPy's solve against the identity."""
+    if len(matrix) > MANY_PHASES:  # but it holds the interpreter's lock, and so keeps Ctrl-C out
+        return np.asarray(np.linalg.inv(matrix))
+    factors, pivots, singular = dgetrf(matrix.T)
+    if singular:
+        raise np.linalg.LinAlgError
+    return np.asarray(dgetri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0].T)

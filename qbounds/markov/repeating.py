@@ -35,6 +35,15 @@ class Repeating:
         The last irregular level. Above it, each level's states and moves are those of the
         level below plus ``step``, and the cost is linear in the level. That is checked on the
         first three levels and on a sample of others up to a million, and otherwise taken on trust.
+
+    Examples
+    --------
+    >>> from qbounds.markov import bound_model
+    >>> def mm1(state):
+    ...     return {(state[0] + 1,): 1.0, (state[0] - 1,): 2.0 * (state[0] > 0)}
+    >>> bound_model(mm1, sum, keep=lambda state: True, redirect=lambda source, target: source,
+    ...             start=(0,), repeating=Repeating(level=sum, step=(1,), after=0))
+    BoundModel(mean_cost=1, 2 states)
     """
 
     level: Callable[[State], int]

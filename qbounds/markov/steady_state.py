@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from qbounds._interruptible import interruptible
 from qbounds.errors import ModelError
 from qbounds.markov._arrays import (
     Floats,
@@ -16,7 +17,7 @@ from qbounds.markov._arrays import (
     check_row_sums,
     off_diagonal,
 )
-from qbounds.markov._reduction import DENSE_STATES, reduce_states
+from qbounds.markov._reduction import reduce_states, suits_sparse
 from qbounds.markov._sojourn import Sojourn
 
 # An LU solve is accepted only if every probability has at most this relative error.
@@ -100,7 +101,8 @@ def stationary_of_rates(
             f"state {names[unreached]!r}; {advice}"
         )
     probabilities = np.zeros(size)
-    probabilities[closed] = _irreducible(rates if closed.size == size else rates[closed][:, closed])
+    within = rates if closed.size == size else rates[closed][:, closed]
+    probabilities[closed] = interruptible(lambda: _irreducible(within), size > 2000)
     return probabilities
 
 
@@ -117,7 +119,7 @@ def _irreducible(rates: sparse.csr_array) -> Floats:
     if rates.shape[0] == 1:
         return np.ones(1)
     rates = sparse.csr_array((rates.data / rates.max(), rates.indices, rates.indptr), rates.shape)
-    weights = _by_lu(rates) if rates.shape[0] > DENSE_STATES else None
+    weights = _by_lu(rates) if suits_sparse(rates) else None
     if weights is None:
         weights = reduce_states(rates)
     return weights / weights.sum()

@@ -30,6 +30,14 @@ class BoundModel:
         The number of states, counted up to the first repeating level if there is one.
     transitions
         Its transition rule.
+
+    Examples
+    --------
+    >>> def mm1(n):
+    ...     return {n + 1: 1.0, n - 1: 2.0 * (n > 0)}
+    >>> bound_model(mm1, lambda n: n, keep=lambda n: n <= 5,
+    ...             redirect=lambda source, target: source, start=0).redirections
+    ((5, 6, 5),)
     """
 
     mean_cost: float

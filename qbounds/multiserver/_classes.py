@@ -17,6 +17,13 @@ class ClassMeans:
         Mean number in the system.
     method
         How they were found, and whether they are exact.
+
+    Examples
+    --------
+    >>> from qbounds.multiserver.priority import preemptive
+    >>> found = preemptive(servers=1, arrival_rates=(0.25, 0.25), service_rates=(1, 1))
+    >>> [round(jobs, 4) for jobs in found.jobs]
+    [0.3333, 0.6667]
     """
 
     response_time: tuple[float, ...]

@@ -17,7 +17,7 @@ from qbounds.errors import ModelError
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.results import Estimate
 from qbounds.simulation._compile import compiled
-from qbounds.simulation._driver import CHUNK, checked_seed, mean_response, streams
+from qbounds.simulation._driver import CHUNK, checked_seed, mean_response, require_load, streams
 
 __all__ = ["Migration", "fixed_point", "simulate"]
 
@@ -36,6 +36,13 @@ class Migration:
         The share of jobs that move.
     time_on_migrated
         The share of a server's time that goes to jobs that have moved.
+
+    Examples
+    --------
+    >>> found = fixed_point(servers=100, arrival_rate=80, service_rate=1, migrated_rate=0.5,
+    ...                     threshold=3, probes=4)
+    >>> round(found.migrated, 3)
+    0.168
     """
 
     response_time: float
@@ -171,8 +178,9 @@ def simulate(
     2
     """
     system = _System(servers, arrival_rate, service_rate, migrated_rate, threshold, probes)
-    if system.servers > 10**7 or system.load < 1e-3:
-        raise ModelError("simulation needs at most 10,000,000 servers, and a load of 0.001 or more")
+    if system.servers > 10**7:
+        raise ModelError(f"servers={servers:,} is more than the 10,000,000 that can be simulated")
+    require_load(system.load, least=1e-3)
     seed = checked_seed(seed)
     return mean_response(_Kernel(system, seed), customers, seed)
 

@@ -41,6 +41,12 @@ class Packing:
     probabilities
         The joint distribution of the queues, with an axis for each size. It is cut off where
         less than 1e-11 would pass the cap in a slot.
+
+    Examples
+    --------
+    >>> found = largest_first(capacity=10, sizes=(6, 3), arrival_rates=(0.5, 1.5))
+    >>> [round(limit, 4) for limit in found.limits]
+    [1.0, 2.0]
     """
 
     items: tuple[float, ...]

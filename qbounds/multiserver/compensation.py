@@ -31,6 +31,11 @@ class Series:
         difference n is the sum of ``c * alpha**m * beta**n``.
     load
         Per server.
+
+    Examples
+    --------
+    >>> round(solve(arrival_rate=1, service_rate=1).probability(0, 0), 6)
+    0.315967
     """
 
     response_time: float

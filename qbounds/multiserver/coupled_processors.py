@@ -18,9 +18,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lstsq
 
-from qbounds._arguments import EPSILON, exactly, positive
+from qbounds._arguments import EPSILON, exactly, positive, require_stable
 from qbounds._progress import Progress
-from qbounds.errors import AccuracyWarning, ConvergenceError, UnstableError
+from qbounds.errors import AccuracyWarning, ConvergenceError
 from qbounds.markov._arrays import Floats
 from qbounds.multiserver._classes import ClassMeans
 
@@ -100,10 +100,7 @@ def _check_stable(lam: Floats, mu: Floats, solo: Floats) -> None:
     for i, other in ((0, 1), (1, 0)):
         busy = min(lam[other] / mu[other], 1.0)
         load = lam[i] / (busy * mu[i] + (1 - busy) * solo[i])
-        if load >= 1 - 4 * EPSILON:
-            raise UnstableError(
-                f"the load on queue {i} is {load:.6g} while it is long, and must be below 1"
-            )
+        require_stable(load, f"while queue {i} is long, the load on it")
 
 
 def _small_root(z: NDArray[Any], lam: Floats, mu: Floats) -> NDArray[Any]:

@@ -14,8 +14,7 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.linalg import block_diag
 
-from qbounds._arguments import EPSILON, exactly, positive
-from qbounds.errors import UnstableError
+from qbounds._arguments import exactly, positive, require_stable
 from qbounds.multiserver._classes import ClassMeans
 from qbounds.multiserver._levels import Blocks, Levels
 from qbounds.multiserver.moments import Moments, _checked, _phase_type, busy_period
@@ -37,17 +36,12 @@ class _Jobs:
         self.short, self.long = (arrivals / rate for arrivals in self.arrival_rates)
         self.size: Moments = m1 * rate, m2 * rate**2, m3 * rate**3
         self.long_load = self.long * self.size[0]
-        _require_stable("long", self.long_load)
+        require_stable(self.long_load, "the load of the long jobs")
 
     def means(self, short_jobs: float, delay: float, method: str) -> ClassMeans:
         """``delay`` is what stealing adds to the long jobs' M/G/1 response time."""
         time = self.size[0] + self.long * self.size[1] / (2 - 2 * self.long_load) + delay
         return ClassMeans._of_jobs((short_jobs, self.long * time), self.arrival_rates, method)
-
-
-def _require_stable(name: str, load: float) -> None:
-    if load >= 1 - 4 * EPSILON:
-        raise UnstableError(f"the load of the {name} jobs is {load:.6g}, and must be below 1")
 
 
 def immediate_dispatch(
@@ -65,7 +59,7 @@ def immediate_dispatch(
     """
     jobs = _Jobs(arrival_rates, short_rate, long_moments)
     idle = (1 - jobs.long_load) / (1 + jobs.short)
-    _require_stable("short", jobs.short * (1 - idle))
+    require_stable(jobs.short * (1 - idle), "the load of the short jobs")
     # Busy periods that start with a short job and with a long one are too unlike to share a fit.
     brief, full = (
         _phase_type(busy_period(jobs.long, jobs.size, w)) for w in ((1, 2, 6), jobs.size)
@@ -97,7 +91,7 @@ def central_queue(
     ClassMeans(response_time=(3.09698, 20.1691), approximate)
     """
     jobs = _Jobs(arrival_rates, short_rate, long_moments)
-    _require_stable("short", jobs.short / (2 - jobs.long_load))
+    require_stable(jobs.short / (2 - jobs.long_load), "the load of the short jobs")
     # A long job that finds two short ones in service waits for a time with rate 2. With those
     # that arrive meanwhile, that makes a geometric batch, whose factorial moments are these.
     (x1, x2, x3), extra = jobs.size, jobs.long / 2

@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from qbounds._arguments import exactly, instance, non_negative, positive, whole
+from qbounds._interruptible import interruptible
 from qbounds.errors import ConvergenceError, ModelError
 from qbounds.markov._arrays import Floats
 from qbounds.multiserver.network import Network, Path
@@ -151,7 +152,7 @@ def _myopic(problem: _Problem) -> tuple[Floats, Floats]:
 
 
 def _solved(costs: Floats, **constraints: Any) -> Floats:
-    result = linprog(costs, method="highs", **constraints)
+    result = interruptible(lambda: linprog(costs, method="highs", **constraints), costs.size > 5000)
     if not result.success:
         raise ConvergenceError(f"the linear program failed: {result.message}")
     return np.asarray(result.x)

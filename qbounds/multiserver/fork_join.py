@@ -17,9 +17,11 @@ from qbounds.errors import ModelError
 from qbounds.markov._arrays import Floats
 from qbounds.markov._bracket import round_off
 from qbounds.results import Bounds, Estimate
-from qbounds.simulation._driver import CHUNK, LIGHTEST_LOAD, checked_seed, mean_response, streams
+from qbounds.simulation._driver import CHUNK, checked_seed, mean_response, require_load, streams
 
 __all__ = ["bounds", "exact", "interpolation", "nelson_tantawi", "simulate"]
+
+_MOST_SERVERS, _MOST_TASKS = 10**6, 10**10
 
 
 def _checked(servers: int, arrival_rate: float, service_rate: float) -> tuple[int, float, float]:
@@ -150,10 +152,12 @@ def simulate(
     2.9
     """
     servers, load, _ = _checked(servers, arrival_rate, service_rate)
-    if servers > 10**6 or load < LIGHTEST_LOAD:
+    if servers > _MOST_SERVERS or servers * whole("customers", customers) > _MOST_TASKS:
         raise ModelError(
-            f"simulation needs at most 1,000,000 servers, and a load above {LIGHTEST_LOAD}"
+            f"servers={servers:,} and customers={customers:,} are too many to simulate; the limits "
+            f"are {_MOST_SERVERS:,} servers, and {_MOST_TASKS:,} tasks in all"
         )
+    require_load(load)
     seed = checked_seed(seed)
     return mean_response(_Kernel(servers, load, float(service_rate), seed), customers, seed)
 

@@ -9,7 +9,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qbounds._arguments import EPSILON, entries, exactly, positive, whole
+from qbounds._arguments import (
+    entries,
+    exactly,
+    overloaded,
+    positive,
+    require_stable,
+    whole,
+)
 from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError, ModelError, UnstableError
 from qbounds.markov._arrays import Floats
@@ -73,8 +80,7 @@ def fixed_point(
     # If every class always filled its slots, its turns would take this long. Really they take
     # longer, so the iteration rises from here, and a share that is too small already stays so.
     loads = lam / mu / width
-    if loads.sum() >= 1 - 4 * EPSILON:
-        raise UnstableError(f"the load is {loads.sum():.6g}, and must be below 1")
+    require_stable(loads.sum())
     turn, jobs = loads * switch.sum() / (1 - loads.sum()), np.zeros(lam.size)
     used = np.minimum(turn / np.minimum(quantum, 1 / mu), 1)
     with Progress("qbounds") as bar:
@@ -83,7 +89,7 @@ def fixed_point(
             before = jobs.copy()
             for c in range(lam.size):
                 later, away = np.roll(np.arange(lam.size), -c), switch.sum() + turn.sum() - turn[c]
-                if (load := loads[c] * (1 + away / quantum[c])) >= 1 - 4 * EPSILON:
+                if overloaded(load := loads[c] * (1 + away / quantum[c])):
                     raise UnstableError(
                         f"the load of class {c} on its share of the time is "
                         f"{'about' if done else 'at least'} {load:.6g}, and must be below 1; "

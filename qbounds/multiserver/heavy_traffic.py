@@ -22,6 +22,11 @@ class Brownian:
         Per unit of time, away from zero.
     jobs, response_time
         The approximate means.
+
+    Examples
+    --------
+    >>> round(pooled(servers=2, arrival_rate=1.98, service_rate=1).tail(200), 4)
+    0.1326
     """
 
     drift: float

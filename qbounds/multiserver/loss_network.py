@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from qbounds._arguments import count, exactly, non_negative, whole
+from qbounds._interruptible import interruptible
 from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError, ModelError
 from qbounds.markov._arrays import Floats, Ints, Matrix, as_matrix
@@ -32,7 +33,14 @@ _DENSE_LINKS = 4000
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """What `plan_capacity` found: ``capacities``, ``profit``, and each route's ``losses``."""
+    """What `plan_capacity` found: ``capacities``, ``profit``, and each route's ``losses``.
+
+    Examples
+    --------
+    >>> plan = plan_capacity(routes=[[1]], loads=[10], revenues=[1], costs=[0.2])
+    >>> round(plan.profit, 3), round(plan.losses[0], 4)
+    (6.635, 0.0365)
+    """
 
     capacities: tuple[int, ...]
     profit: float
@@ -121,8 +129,8 @@ def fixed_point(
 ) -> tuple[float, ...]:
     """Approximate each route's loss, by treating the links as independent (the survey's eq. 6).
 
-    They are solved by Newton's method on the logarithms of the links'
-    offered loads, which also converges under overload, where repeated substitution can cycle.
+    The equations are solved by Newton's method on the logarithms of the links' offered loads,
+    which also converges under overload, where repeated substitution can cycle.
 
     Examples
     --------
@@ -144,7 +152,8 @@ def _losses(sizes: Ints, needs: sparse.csr_array, offered: Floats) -> Floats:
     carrying = np.flatnonzero(open_routes & (offered > 0))
     links, y = np.unique(needs[carrying].indices), np.zeros(sizes.size)
     if links.size:
-        y[links] = _newton(sizes[links].astype(float), needs[carrying][:, links], offered[carrying])
+        busy = sizes[links].astype(float), needs[carrying][:, links], offered[carrying]
+        y[links] = interruptible(lambda: _newton(*busy), links.size > 2000)
     return np.where(open_routes, -np.expm1(-(needs @ y)), 1.0)
 
 
@@ -235,6 +244,10 @@ def _network(routes: Matrix, loads: Iterable[float]) -> tuple[sparse.csr_array, 
     entries = sparse.coo_array(as_matrix("routes", routes))
     for i in np.flatnonzero((entries.data < 0) | (entries.data % 1 != 0))[:1]:
         count(f"routes[{entries.row[i]}][{entries.col[i]}]", float(entries.data[i]))
+    if entries.max() > _MOST_CIRCUITS:
+        raise ModelError(
+            f"routes may need at most {_MOST_CIRCUITS:,} circuits, not {entries.max():g}"
+        )
     needs = sparse.csr_array(entries)
     needs.eliminate_zeros()
     for empty in np.flatnonzero(np.diff(needs.indptr) == 0)[:1]:

@@ -36,6 +36,11 @@ class DriftBounds:
         Above ``level``, the tail falls by at least the ratio with each step.
     lower_ratio, lower_step
         Everywhere, it falls by at most the ratio with each step.
+
+    Examples
+    --------
+    >>> print(drift_bounds([[(1, 1), (-1, 2)]], below=[[(1, 1)]]).tail(3))
+    [0.000457, 0.251]
     """
 
     level: float

@@ -20,7 +20,13 @@ _MOST_STAGES = 100
 
 @dataclass(frozen=True, kw_only=True)
 class Coxian:
-    """A stage at ``first_rate``; then, with chance ``onward``, one at ``second_rate``."""
+    """A stage at ``first_rate``; then, with chance ``onward``, one at ``second_rate``.
+
+    Examples
+    --------
+    >>> Coxian(first_rate=1, second_rate=1, onward=1).moments
+    (2.0, 6.0, 24.0)
+    """
 
     first_rate: float
     second_rate: float

@@ -11,7 +11,6 @@ from typing import Literal
 import numpy as np
 
 from qbounds._arguments import (
-    EPSILON,
     count,
     entries,
     exactly,
@@ -19,10 +18,11 @@ from qbounds._arguments import (
     non_negative,
     one_of,
     positive,
+    require_stable,
     whole,
 )
 from qbounds._progress import Progress
-from qbounds.errors import ConvergenceError, ModelError, UnstableError
+from qbounds.errors import ConvergenceError, ModelError
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.simulation._compile import compiled
 from qbounds.simulation._driver import checked_seed, streams
@@ -92,11 +92,7 @@ class Network:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        for station, load in enumerate(self.loads):
-            if load >= 1 - 4 * EPSILON:
-                raise UnstableError(
-                    f"the load of station {station} is {load:.6g}, and must be below 1"
-                )
+        require_stable(max(self.loads), f"the load of station {np.argmax(self.loads)}")
 
     @property
     def class_loads(self) -> tuple[float, ...]:
@@ -135,6 +131,11 @@ class Path:
         Increasing from 0.
     levels
         A row for each time, and a column for each class.
+
+    Examples
+    --------
+    >>> Path(times=np.array([0, 2]), levels=np.array([[3], [0]])).cost([1])
+    3.0
     """
 
     times: Floats

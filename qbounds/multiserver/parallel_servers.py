@@ -14,8 +14,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qbounds._arguments import EPSILON, exactly, positive, whole
-from qbounds.errors import UnstableError
+from qbounds._arguments import exactly, positive, require_stable, whole
 from qbounds.multiserver._classes import ClassMeans
 from qbounds.multiserver._levels import Blocks, Levels, check_size
 
@@ -34,8 +33,7 @@ class _Rates:
         capacity = self.own + self.help
         self.spare = capacity - self.first - self.weight * self.second
         load = max(1 - self.spare / capacity, self.second / self.home)
-        if load >= 1 - 4 * EPSILON:
-            raise UnstableError(f"the load is {load:.6g} under any policy, and must be below 1")
+        require_stable(load, "under any policy, the load")
 
     def load(self, threshold: int) -> float:
         """While class 2 is long, class 1 is a birth-death chain, which sets server 2's time."""
@@ -75,11 +73,8 @@ def threshold_policy(
     ClassMeans(response_time=(3.90089, 44.5157), exact)
     """
     rates, threshold = _Rates(arrival_rates, service_rates), whole("threshold", threshold)
-    if (load := rates.load(threshold)) >= 1 - 4 * EPSILON:
-        raise UnstableError(
-            f"with threshold={threshold} the load of class 2 is {load:.6g}, and must be below 1; "
-            "a higher threshold is stable"
-        )
+    whose = f"with threshold={threshold} the load of class 2"
+    require_stable(rates.load(threshold), whose, "; a higher threshold is stable")
 
     def reach(ratio: float) -> float:
         return 2 + math.log(1e-14 * (1 - ratio)) / math.log(ratio) if ratio < 1 else math.inf
@@ -106,7 +101,7 @@ def cost_floor(
     service_rates: Iterable[float],
     holding_costs: Iterable[float],
 ) -> float:
-    """Return the Brownian lower bound on the mean holding cost, for any stable policy.
+    """Return the Brownian lower bound on the mean holding cost, for a policy on the queue lengths.
 
     It is the cost if the servers never idled while there was work, and all of that work were kept
     in the class where it is cheapest.

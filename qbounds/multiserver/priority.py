@@ -15,8 +15,8 @@ from scipy import sparse
 from scipy.linalg import solve_sylvester
 from scipy.sparse.linalg import splu
 
-from qbounds._arguments import EPSILON, entries, exactly, positive, whole
-from qbounds.errors import ModelError, UnstableError
+from qbounds._arguments import entries, exactly, positive, require_stable, whole
+from qbounds.errors import ModelError
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.multiserver._classes import ClassMeans
 from qbounds.multiserver._levels import Blocks, Levels, check_size
@@ -53,8 +53,7 @@ def preemptive(
         raise ModelError("arrival_rates is empty, but must have a rate for each class")
     services = exactly(len(arrivals), "service_rates", service_rates, positive)
     load = sum(a / s for a, s in zip(arrivals, services, strict=True)) / servers
-    if load >= 1 - 4 * EPSILON:
-        raise UnstableError(f"the load is {load:.6g}, and must be below 1")
+    require_stable(load)
     cause = f"{len(arrivals)} classes on servers={servers:,}"
     check_size(1, servers + 1, cause)
     above, jobs = _Above(np.zeros((1, 1)), np.array([servers])), []

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from qbounds._arguments import exactly, non_negative, positive, stable_load, whole
+from qbounds._arguments import exactly, non_negative, positive, require_stable, stable_load, whole
 from qbounds._progress import Progress
-from qbounds.errors import ConvergenceError, ModelError, UnstableError
+from qbounds.errors import ConvergenceError, ModelError
 from qbounds.markov._arrays import Floats
 
 __all__ = ["Control", "optimal", "safety_stock"]
@@ -40,6 +40,11 @@ class Control:
     stocks
         For each length of the first queue up to half its cap, the length of the second at which
         the first server stops. For a policy that never stops, that is the second cap.
+
+    Examples
+    --------
+    >>> optimal(arrival_rate=0.7, service_rates=(1.5, 1), holding_costs=(1, 3)).stocks[1:8]
+    (2, 3, 3, 3, 4, 4, 4)
     """
 
     cost: float
@@ -56,6 +61,7 @@ class _Tandem:
     ) -> None:
         arrival_rate = positive("arrival_rate", arrival_rate)
         rates = exactly(2, "service_rates", service_rates, positive)
+        stable_load(arrival_rate, min(rates))  # the worse load is the one to report
         self.loads = [stable_load(arrival_rate, rate) for rate in rates]
         self.costs = np.array(exactly(2, "holding_costs", holding_costs, positive))
         if max(rates) > 1e6 * min(rates) or self.costs.max() > 1e3 * self.costs.min():
@@ -133,15 +139,17 @@ def optimal(
     def best(shape: tuple[int, int]) -> Serves:
         serves = np.zeros(shape, dtype=bool)
         serves[1:, :-1] = True
+        tried = set()
         for _ in range(500):
+            tried.add(serves.tobytes())
             _, values = tandem.solve(serves)
-            gain, before = values[1:, :-1] - values[:-1, 1:], serves.copy()
+            gain = values[1:, :-1] - values[:-1, 1:]
             clear = np.abs(gain) > 1e-11 * np.abs(values[1:, :-1])
             serves[1:, :-1] = np.where(clear, gain > 0, serves[1:, :-1])
             # Near the cap, idling would pay only because it turns arrivals away.
             serves[shape[0] * 2 // 3 :] = serves[shape[0] * 2 // 3 - 1]
             serves[1:, 0] = True
-            if (serves == before).all():
+            if serves.tobytes() in tried:  # those copied rows can flip back and forth
                 return serves
         raise ConvergenceError("policy iteration did not settle in 500 rounds")
 
@@ -177,8 +185,7 @@ def safety_stock(
         first, second = tandem.loads
         powers = (min(first, second) / max(first, second)) ** np.arange(min(stock, 10**6) + 1)
         load = max(first, second) / (1 - powers[-1] / powers.sum())
-        if load >= 1 - 1e-15:
-            raise UnstableError(f"with stock={stock} the load is {load:.6g}, and must be below 1")
+        require_stable(load, f"with stock={stock} the load")
 
     def policy(shape: tuple[int, int]) -> Serves:
         wanted = [stock(n) if callable(stock) else stock for n in range(1, shape[0])]

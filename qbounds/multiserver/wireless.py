@@ -37,6 +37,12 @@ class Layout:
         A row (x, y) for each node. Node i sends to node i + 1, and the last to the first.
     transmissions
         For each cell, indexed by column and then row, how many routes transmit from it.
+
+    Examples
+    --------
+    >>> layout = cell_scheme(1000, seed=1)
+    >>> layout.transmissions.shape, layout.spacing
+    ((8, 8), 6)
     """
 
     throughput: float

@@ -6,15 +6,23 @@ from qbounds.shortest_queue.alternatives import (
     round_robin,
 )
 from qbounds.shortest_queue.approximations import basic_approximation, improved_approximation
-from qbounds.shortest_queue.bounds import threshold_bounds, waiting_tail_bounds
+from qbounds.shortest_queue.bounds import (
+    response_tail_bounds,
+    threshold_bounds,
+    waiting_tail_bounds,
+)
 from qbounds.shortest_queue.model import ShortestQueue
+from qbounds.shortest_queue.sizing import Sizing, fewest_servers
 
 __all__ = [
     "ShortestQueue",
+    "Sizing",
     "basic_approximation",
     "bernoulli_splitting",
+    "fewest_servers",
     "fork_join_approximation",
     "improved_approximation",
+    "response_tail_bounds",
     "round_robin",
     "threshold_bounds",
     "waiting_tail_bounds",

@@ -24,16 +24,16 @@ def waiting_time(chain: Chain, decay: float) -> Floats:
     return waiting / chain.offered
 
 
-def wait_exceeds(t: float, chain: Chain, decay: float) -> Floats:
-    """The probability that a job arriving in the state waits more than ``t`` mean services.
+def time_exceeds(t: float, own: int, chain: Chain, decay: float) -> Floats:
+    """The probability that an arrival's wait, plus ``own`` services, is over ``t`` mean services.
 
-    Behind n jobs, that is the probability of fewer than n points of a Poisson process in t.
+    For n services in all, that is the probability of fewer than n points of a Poisson process in t.
     """
-    shortest = chain.level - chain.depth[chain.phase]
-    lengths = np.arange(1, chain.top_level + 1)
-    here = np.append(0.0, gammaincc(lengths, t))
-    with_repeats = (here + np.append(0.0, _reached_higher_up(lengths, t, decay))) / (1 - decay)
-    return np.append(here[shortest[: chain.top]], with_repeats[shortest[chain.top :]])
+    services = chain.level - chain.depth[chain.phase] + own
+    counts = np.arange(1, chain.top_level + own + 1)
+    here = np.append(0.0, gammaincc(counts, t))
+    with_repeats = (here + np.append(0.0, _reached_higher_up(counts, t, decay))) / (1 - decay)
+    return np.append(here[services[: chain.top]], with_repeats[services[chain.top :]])
 
 
 def _reached_higher_up(lengths: Ints, t: float, decay: float) -> Floats:

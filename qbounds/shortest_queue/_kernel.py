@@ -11,7 +11,7 @@ from qbounds.markov._arrays import Floats
 from qbounds.shortest_queue._loops import index, route_blindly, route_by_length
 from qbounds.shortest_queue.model import ShortestQueue
 from qbounds.simulation._compile import compiled
-from qbounds.simulation._driver import CHUNK, LIGHTEST_LOAD, streams
+from qbounds.simulation._driver import CHUNK, require_load, streams
 
 Routing = Literal["shortest_queue", "bernoulli", "round_robin", "power_of_d"]
 
@@ -28,8 +28,7 @@ class PoolKernel:
             raise ModelError(
                 f"servers={servers:,} is more than the {_MAX_SERVERS:,} that can be simulated"
             )
-        if queue.load < LIGHTEST_LOAD:
-            raise ModelError(f"the load {queue.load:g} is too light to simulate")
+        require_load(queue.load)
         self._queue, self._routing = queue, one_of("routing", routing, get_args(Routing))
         self._choices = _checked_choices(choices, routing, servers)
         self._arrivals, self._services, self._draws = streams(seed)

@@ -13,17 +13,19 @@ from qbounds._arguments import EPSILON, non_negative, one_of, positive, whole
 from qbounds._progress import Progress
 from qbounds.classical import _round_robin_wait, erlang_b, erlang_c
 from qbounds.errors import ModelError
-from qbounds.markov._bracket import AIM, MAX_STATES, Bracket, round_off, warn_if_wide
+from qbounds.markov._bracket import AIM, MAX_STATES, Bracket, round_off, warn_if_wide, worth_using
 from qbounds.markov._sojourn import NEGLIGIBLE
 from qbounds.results import MEASURES, Bounds, Measure
 from qbounds.shortest_queue._chain import Chain, Redirection
-from qbounds.shortest_queue._costs import wait_exceeds, waiting_time
+from qbounds.shortest_queue._costs import time_exceeds, waiting_time
 from qbounds.shortest_queue._kept_set import KeptSet
 from qbounds.shortest_queue._models import search, solve_model
 from qbounds.shortest_queue.model import ShortestQueue, require_exponential
 
 # A system too large to solve is bounded above by independent groups of about this many servers.
 _GROUP = 1000
+
+Found = tuple[Bounds, int | None]  # the bounds, and the budget if that is what stopped them
 
 
 def threshold_bounds(
@@ -114,20 +116,52 @@ def waiting_tail_bounds(
     >>> round(waiting_tail_bounds(queue, t=2.0).midpoint, 2)
     0.17
     """
+    result, limit = tail_bounds(queue, t, "waiting_time", rtol, max_states, progress)
+    warn_if_wide(result, float(rtol), limit, stacklevel=3)
+    return result
+
+
+def response_tail_bounds(
+    queue: ShortestQueue,
+    t: float,
+    rtol: float = 1e-3,
+    *,
+    max_states: int = MAX_STATES,
+    progress: bool = True,
+) -> Bounds:
+    """Bound the probability that a job's response time is longer than ``t``.
+
+    The models and the arguments are those of `waiting_tail_bounds`.
+
+    Examples
+    --------
+    >>> queue = ShortestQueue(servers=1, arrival_rate=0.5, service_rate=1)
+    >>> math.exp(-1) in response_tail_bounds(queue, t=2.0)
+    True
+    """
+    result, limit = tail_bounds(queue, t, "response_time", rtol, max_states, progress)
+    warn_if_wide(result, float(rtol), limit, stacklevel=3)
+    return result
+
+
+def tail_bounds(
+    queue: ShortestQueue, t: float, measure: Measure, rtol: float, max_states: int, progress: bool
+) -> Found:
     servers, offered = _markovian(queue).servers, _offered(queue)
     services = min(non_negative("t", t) * queue.service_rate, 1e300)
-    rtol, max_states = positive("rtol", rtol), whole("max_states", max_states)
+    rtol, own = positive("rtol", rtol), int(measure == "response_time")
+    max_states = worth_using(whole("max_states", max_states), rtol)
 
-    slack = _round_off(queue) + 4 * EPSILON * min(services, 1e3)
-    lost = erlang_b(servers, offered) * math.exp(-services)
+    slack = min(_round_off(queue) + 4 * EPSILON * min(services, 1e3), 1.0)
+    full, one_is_longer = erlang_b(servers, offered), math.exp(-services)
+    lost = one_is_longer * (1 + full * services if own else full)
     bracket = Bracket(max(lost * (1 - slack) - NEGLIGIBLE, 0.0), 1.0, "Erlang loss", "certainty")
-    cost = partial(wait_exceeds, services)
     with Progress("qbounds", progress) as bar:
         out_of_states = search(
             bracket,
             servers,
             offered,
-            cost,
+            partial(time_exceeds, services, own),
             Redirection.REMOVAL,
             rtol=rtol * AIM,
             max_states=max_states,
@@ -137,26 +171,24 @@ def waiting_tail_bounds(
             mean = _closed_forms(queue)
             _offer_groups(mean, queue, max_states, bar)
             # By Markov's inequality, applied to the wait or to the length of the shortest queue.
-            bracket.offer_upper(mean.upper / max(services, 1.0), mean.upper_method)
+            markov = one_is_longer + mean.upper if own else mean.upper / max(services, 1.0)
+            bracket.offer_upper(markov, mean.upper_method)
     lower, upper = bracket.lower * (1 - slack), min(bracket.upper * (1 + slack), 1.0)
-    result = bracket.as_bounds(lower, upper, f"P(wait > {float(t):g})", rtol)
-    warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=3)
-    return result
+    name = f"P({'response' if own else 'wait'} > {float(t):g})"
+    return bracket.as_bounds(lower, upper, name, rtol), max_states if out_of_states else None
 
 
 def mean_bounds(
     queue: ShortestQueue, measure: Measure, rtol: float, max_states: int, progress: bool
-) -> Bounds:
+) -> Found:
     """Do the work of `qbounds.bound`, on arguments that it has checked."""
-    bracket = _closed_forms(_markovian(queue))
+    bracket, max_states = _closed_forms(_markovian(queue)), worth_using(max_states, rtol)
     bracket.offset = 0.0 if measure == "waiting_time" else 1.0
     with Progress("qbounds", progress) as bar:
         out_of_states = _tighten_wait(bracket, queue, rtol * AIM, max_states, bar)
         if out_of_states:
             _offer_groups(bracket, queue, max_states, bar)
-    result = _in_measure(bracket, queue, measure, rtol)
-    warn_if_wide(result, rtol, max_states if out_of_states else None, stacklevel=4)
-    return result
+    return _in_measure(bracket, queue, measure, rtol), max_states if out_of_states else None
 
 
 def _markovian(queue: ShortestQueue) -> ShortestQueue:

@@ -17,13 +17,13 @@ from scipy.special import stdtrit
 
 from qbounds._arguments import whole
 from qbounds._progress import Progress
-from qbounds.errors import AccuracyWarning
+from qbounds.errors import AccuracyWarning, ModelError
 from qbounds.markov._arrays import Floats
 from qbounds.results import Estimate, Measure
 from qbounds.simulation._histogram import Histogram
 
 CHUNK = 8192  # jobs drawn at a time: enough to hide NumPy's overhead, and few enough for the cache
-LIGHTEST_LOAD = 1e-100  # below this the arrival times could overflow
+_LIGHTEST_LOAD = 1e-100  # below this the arrival times could overflow
 BATCHES = 20
 _CELLS = 8 * BATCHES
 _WARM_UP_MEMORIES = 20
@@ -58,6 +58,11 @@ class Kernel(Protocol):
 def streams(seed: int) -> list[np.random.Generator]:
     """Return streams for arrivals, services and choices, so that all rules meet the same jobs."""
     return np.random.Generator(np.random.SFC64(seed)).spawn(3)
+
+
+def require_load(load: float, least: float = _LIGHTEST_LOAD) -> None:
+    if load < least:
+        raise ModelError(f"the load {load:g} is too light to simulate; the least is {least:g}")
 
 
 def checked_seed(seed: int | None) -> int:

@@ -18,9 +18,10 @@ from publishing import ROOT
 from publishing.serve import BookServer, serving
 
 PROGRAM = """
-import sys
+import signal, sys
 from pathlib import Path
 from publishing import __main__ as commands, npm
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts deaf to it
 if len(sys.argv) > 3:
     npm.BUILD = Path(sys.argv[2], "no-cache")
 commands.read(Path(sys.argv[1]), Path(sys.argv[2]), 0, False)
@@ -51,7 +52,10 @@ def reading(site, folder, without_npm=False):
         finally:
             started = psutil.Process(process.pid).children(recursive=True)
             process.send_signal(signal.SIGINT)
-            process.wait(60)
+            try:
+                process.wait(60)
+            finally:
+                process.kill()
     assert started and process.returncode == 0
     assert [child for child in started if child.is_running() and child.status() != "zombie"] == []
 

@@ -29,6 +29,9 @@ FLATTEN = """(selector) => {
     document.documentElement.dataset.theme = "light";
     document.querySelectorAll(selector).forEach((node) => { node.textContent = "text"; });
 }"""
+# The theme does this a moment after the page changes.
+SCROLLERS_ARE_MARKED = """() => [...document.querySelectorAll("pre, .cell_output > .output")]
+    .every((node) => node.scrollWidth <= node.clientWidth || node.tabIndex == 0)"""
 AXE = """async () => (await axe.run(
         {include: ["article.bd-article"], exclude: ["mjx-container"]},
         {resultTypes: ["violations"], preload: false},
@@ -107,6 +110,7 @@ def test_a_page_works_in_a_browser(page, address, name):
 
     # Each glyph and token would be checked on its own. The theme colours code alike on every page.
     page.evaluate(FLATTEN, "mjx-container" if name == "survey/fork_join" else "mjx-container, pre")
+    page.wait_for_function(SCROLLERS_ARE_MARKED)
     page.add_script_tag(path=npm.package("axe-core@4.14.1", "") / "axe.min.js")
     assert not (violations := page.evaluate(AXE)), "\n".join(violations)
     assert page.problems == []

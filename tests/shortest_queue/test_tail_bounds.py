@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 from systems import queue
 
 import qbounds as qb
-from qbounds.shortest_queue import waiting_tail_bounds
+from qbounds.shortest_queue import response_tail_bounds, waiting_tail_bounds
+
+BOUNDS = {False: waiting_tail_bounds, True: response_tail_bounds}
 
 
 @given(
@@ -16,11 +18,12 @@ from qbounds.shortest_queue import waiting_tail_bounds
     load=st.floats(0.1, 0.65),
     t=st.floats(0, 2),
     rtol=st.sampled_from([0.5, 1e-2, 1e-6]),
+    own_service=st.booleans(),
 )
-def test_brute_force_lies_inside(servers, load, t, rtol):
-    truth = reference.wait_tail(reference.shortest_queue(servers, load), t)
-    found = waiting_tail_bounds(queue(servers, load), t, rtol)
-    assert found.lower * (1 - 1e-9) <= truth <= found.upper
+def test_brute_force_lies_inside(servers, load, t, rtol, own_service):
+    truth = reference.tail(reference.shortest_queue(servers, load), t, own_service)
+    found = BOUNDS[own_service](queue(servers, load), t, rtol)
+    assert found.lower * (1 - 1e-9) <= truth <= found.upper + 1e-15 * own_service
     assert found.converged and found.width <= rtol * found.lower
     assert "jockeying" not in found.method
 
@@ -29,6 +32,8 @@ def test_brute_force_lies_inside(servers, load, t, rtol):
 def test_one_server_has_the_mm1_tail(load, t):
     found = waiting_tail_bounds(queue(1, load), t, rtol=1e-6)
     assert load * math.exp(-(1 - load) * t) in found and found.converged
+    found = response_tail_bounds(queue(1, load), t, rtol=1e-6)
+    assert math.exp(-(1 - load) * t) in found and found.converged
 
 
 def test_the_tail_integrates_to_the_mean_wait():
@@ -48,11 +53,11 @@ def test_another_clock_gives_the_same_answer(clock):
 
 
 @pytest.mark.parametrize("max_states", [1, 30, 150])
-@pytest.mark.parametrize("t", [0, 3])
-def test_a_small_budget_still_gives_valid_bounds(max_states, t):
+@pytest.mark.parametrize(("t", "own_service"), [(0, False), (3, False), (0.5, True), (3, True)])
+def test_a_small_budget_still_gives_valid_bounds(max_states, t, own_service):
     with pytest.warns(qb.AccuracyWarning, match=f"max_states={max_states}"):
-        found = waiting_tail_bounds(queue(4, 0.6), t, rtol=1e-9, max_states=max_states)
-    assert reference.wait_tail(reference.shortest_queue(4, 0.6), t) in found
+        found = BOUNDS[own_service](queue(4, 0.6), t, rtol=1e-9, max_states=max_states)
+    assert reference.tail(reference.shortest_queue(4, 0.6), t, own_service) in found
     assert found.lower > 0 and found.upper <= 1 and not found.converged
 
 

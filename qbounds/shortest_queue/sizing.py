@@ -1,0 +1,205 @@
+"""The fewest servers that meet a target, with proof.
+
+With the same arrivals, one more server never makes a wait longer in distribution (Chapter 3 of the
+book). So an upper bound at K servers and a lower bound at K - 1 settle the question for every size.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+from qbounds._arguments import EPSILON, non_negative, one_of, positive, whole
+from qbounds._progress import Progress
+from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
+from qbounds.markov._bracket import MAX_STATES
+from qbounds.results import MEASURES, Bounds, Measure
+from qbounds.shortest_queue.bounds import mean_bounds, tail_bounds
+from qbounds.shortest_queue.model import ShortestQueue
+
+_HEAVIEST = 10_000  # erlangs; beyond this, each size that is tried takes a minute or more
+_MOST_DOUBLINGS = 30
+# Most sizes are far from the target, so each is tried at these tolerances and budgets in turn.
+_EFFORTS = [
+    (0.1, 20_000),
+    (1e-2, 200_000),
+    *((rtol, math.inf) for rtol in (1e-2, 1e-4, 1e-6, 1e-9)),
+]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Sizing:
+    """What `fewest_servers` found, and the evidence for it.
+
+    Attributes
+    ----------
+    servers
+        A number of servers that is proven to meet the target.
+    limit
+        The most that is allowed: the target for a mean, or the share of jobs beyond a percentile.
+    enough
+        Bounds at that many servers. Their upper end is at most ``limit``.
+    one_fewer
+        Bounds at one server fewer, or None if that is unstable.
+
+    Examples
+    --------
+    >>> found = fewest_servers(arrival_rate=45, service_rate=1, target=1.5)
+    >>> found.enough.upper <= found.limit < found.one_fewer.lower
+    True
+    """
+
+    servers: int
+    limit: float
+    enough: Bounds
+    one_fewer: Bounds | None
+
+    @property
+    def proven(self) -> bool:
+        """Whether it is also proven that no smaller number will do."""
+        return self.one_fewer is None or self.one_fewer.lower > self.limit
+
+    def __repr__(self) -> str:
+        fewer = "unstable" if self.one_fewer is None else f"in {self.one_fewer}"
+        return (
+            f"Sizing(servers={self.servers}: {self.enough.measure} in {self.enough}, and "
+            f"{fewer} with one fewer{'' if self.proven else ', which may also do'})"
+        )
+
+
+def fewest_servers(
+    *,
+    arrival_rate: float,
+    service_rate: float,
+    target: float,
+    measure: Measure = "response_time",
+    percentile: float | None = None,
+    max_states: int = MAX_STATES,
+    progress: bool = True,
+) -> Sizing:
+    """Find the fewest shortest-queue servers that keep a mean or a percentile within a target.
+
+    Arrivals are Poisson and service times exponential. Each size is bounded only as tightly as it
+    takes to tell which side of the target it is on. A thousand servers take a few seconds.
+
+    Parameters
+    ----------
+    arrival_rate
+        Jobs per unit of time, over all servers.
+    service_rate
+        Jobs per unit of time that one busy server finishes.
+    target
+        The most that the mean, or the percentile, may be.
+    measure
+        ``"response_time"``, ``"waiting_time"``, or, for a mean, ``"jobs"``.
+    percentile
+        Above 0 and below 100. With 99, at most 1% of jobs may take longer than ``target``.
+    max_states, progress
+        As for `qbounds.bound`.
+
+    Raises
+    ------
+    ModelError
+        If the service times alone break the target, or the offered load is above 10,000.
+    ConvergenceError
+        If the budget is too small to prove any size enough.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the bounds at one server fewer cannot be parted from the target. The answer is then
+        enough, but perhaps not the fewest, and has ``proven=False``.
+
+    Examples
+    --------
+    >>> rates = {"arrival_rate": 45, "service_rate": 1}
+    >>> fewest_servers(**rates, target=1.5).servers
+    48
+    >>> fewest_servers(**rates, target=2, measure="waiting_time", percentile=98).servers
+    51
+    """
+    arrival_rate = positive("arrival_rate", arrival_rate)
+    service_rate = positive("service_rate", service_rate)
+    target, max_states = non_negative("target", target), whole("max_states", max_states)
+    one_of("measure", measure, MEASURES if percentile is None else MEASURES[:2])
+    offered = arrival_rate / service_rate
+    if offered > _HEAVIEST:
+        raise ModelError(
+            f"arrival_rate / service_rate is {offered:g}, but the limit is {_HEAVIEST:,}; size "
+            "one share of the traffic, since pooling the shares can only lower a mean"
+        )
+    limit = _limit(offered, service_rate, target, measure, percentile)
+    unstable = math.floor(offered / (1 - 8 * EPSILON))
+
+    with Progress("qbounds", progress) as bar:
+
+        @cache
+        def evidence(servers: int) -> Bounds:
+            queue = ShortestQueue(
+                servers=servers, arrival_rate=arrival_rate, service_rate=service_rate
+            )
+            for done, (rtol, budget) in enumerate(_EFFORTS):
+                bar.update(done / len(_EFFORTS), f"{servers:,} servers")
+                effort = rtol, int(min(budget, max_states)), progress
+                if percentile is None:
+                    found, stopped_at = mean_bounds(queue, measure, *effort)
+                else:
+                    found, stopped_at = tail_bounds(queue, target, measure, *effort)
+                if not found.lower <= limit < found.upper or stopped_at == max_states:
+                    break
+            return found
+
+        servers = _first(lambda k: evidence(k).upper <= limit, unstable, math.isqrt(unstable) + 1)
+        if servers is None:
+            raise ConvergenceError(
+                f"no number of servers was proven to meet target={target!r}: it is too near what "
+                f"service alone takes, or max_states={max_states:,} is too small"
+            )
+        one_fewer = evidence(servers - 1) if servers - 1 > unstable else None
+        result = Sizing(servers=servers, limit=limit, enough=evidence(servers), one_fewer=one_fewer)
+    if one_fewer is not None and not result.proven:
+        warnings.warn(
+            f"{servers:,} servers are enough, but fewer may be: with one fewer, "
+            f"{one_fewer.measure} is in {one_fewer}, which round-off or "
+            f"max_states={max_states:,} does not part from {limit:g}",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def _limit(
+    offered: float, service_rate: float, target: float, measure: Measure, percentile: float | None
+) -> float:
+    """Return the limit on the bounded quantity, if enough servers could meet it."""
+    if percentile is None:
+        limit, what = target, "mean"
+        floor = {"response_time": 1 / service_rate, "waiting_time": 0.0, "jobs": offered}[measure]
+        reachable = target > floor
+    else:
+        if positive("percentile", percentile) >= 100:
+            raise ModelError(f"percentile must be below 100, not {percentile!r}")
+        limit, what = (100 - float(percentile)) / 100, f"percentile {float(percentile):g}"
+        floor = -math.log(limit) / service_rate
+        reachable = measure == "waiting_time" or target > floor
+    if not reachable:
+        raise ModelError(
+            f"target={target!r} cannot be met: with any number of servers, the {what} of {measure} "
+            f"is above {floor:.6g}"
+        )
+    return limit
+
+
+def _first(enough: Callable[[int], bool], too_few: int, step: int) -> int | None:
+    """Return a size that passes, just above one that does not: by doubling, and then bisection."""
+    for _ in range(_MOST_DOUBLINGS):
+        if enough(too_few + step):
+            break
+        too_few, step = too_few + step, 2 * step
+    else:
+        return None
+    while step > 1:
+        half = step // 2
+        too_few, step = (too_few, half) if enough(too_few + half) else (too_few + half, step - half)
+    return too_few + 1

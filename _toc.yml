@@ -17,8 +17,11 @@ parts:
           - file: book/survey/stability
           - file: book/survey/fluid
           - file: book/survey/diffusion
+      - file: book/case_study
   - caption: Appendices
     chapters:
+      - file: book/appendices/notation
+      - file: book/appendices/errata
       - file: book/appendices/api
       - file: book/appendices/api_multiserver
       - file: book/appendices/performance

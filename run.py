@@ -15,24 +15,37 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
-SCRIPTS = VENV / ("Scripts" if os.name == "nt" else "bin")
-PYTHON = SCRIPTS / ("python.exe" if os.name == "nt" else "python")
-BENCHMARKS = ("shortest_queue", "expected_delay", "hysteresis", "multiserver")
+PEERS = ROOT / ".venv-peers"
+BENCHMARKS = (
+    "shortest_queue",
+    "expected_delay",
+    "hysteresis",
+    "multiserver",
+    "hard_inputs",
+    "interval_coverage",
+    "peers",
+)
 NEED_TOOLS = ("test", "lint", "site", "assign", "grade")
 
 
-def python(*arguments: str, folder: Path = ROOT, **variables: str) -> None:
-    """Run the environment's Python, and raise if it fails."""
+def interpreter(home: Path) -> Path:
+    return home / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+def python(*arguments: str, home: Path = VENV, folder: Path = ROOT, **variables: str) -> None:
+    """Run the Python of the environment in ``home``, and raise if it fails."""
     environment = {
         **os.environ,
-        "PATH": f"{SCRIPTS}{os.pathsep}{os.environ.get('PATH', '')}",
+        "PATH": f"{interpreter(home).parent}{os.pathsep}{os.environ.get('PATH', '')}",
         "PYTHONPATH": str(ROOT),
         # Notebooks must run on this environment's kernel, not on one of the user's.
         "JUPYTER_PREFER_ENV_PATH": "1",
         "PYTHONUTF8": "1",
         **variables,
     }
-    with subprocess.Popen([str(PYTHON), *arguments], cwd=folder, env=environment) as child:
+    with subprocess.Popen(
+        [str(interpreter(home)), *arguments], cwd=folder, env=environment
+    ) as child:
         try:
             child.wait()
         except KeyboardInterrupt:
@@ -46,25 +59,37 @@ def python(*arguments: str, folder: Path = ROOT, **variables: str) -> None:
         raise subprocess.CalledProcessError(child.returncode, arguments)
 
 
-def set_up(requirements: str) -> None:
-    stamp = VENV / f"installed-{requirements}"
+def set_up(requirements: str, home: Path = VENV) -> None:
+    stamp = home / f"installed-{Path(requirements).name}"
     names = ("requirements.txt", requirements, "pyproject.toml")
     # The folder's path counts too: an environment does not survive being moved.
     recipe = b"".join((ROOT / name).read_bytes() for name in names) + os.fsencode(ROOT)
     wanted = hashlib.sha256(recipe).hexdigest()
-    if PYTHON.exists() and stamp.exists() and stamp.read_text() == wanted:
+    if interpreter(home).exists() and stamp.exists() and stamp.read_text() == wanted:
         return
-    print(f"Installing {requirements} into .venv; the first time, this takes minutes.", flush=True)
+    print(
+        f"Installing {requirements} into {home.name}; the first time, this takes minutes.",
+        flush=True,
+    )
     try:
-        venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
+        venv.create(home, with_pip=True, symlinks=os.name != "nt")
     except (subprocess.CalledProcessError, OSError) as error:
-        sys.exit(f"Could not make {VENV}: {error}\nOn Debian or Ubuntu, install python3-venv.")
+        sys.exit(f"Could not make {home}: {error}\nOn Debian or Ubuntu, install python3-venv.")
     options = "--quiet", "--disable-pip-version-check", "--no-compile"
-    python("-m", "pip", "install", *options, "-r", requirements)
+    python("-m", "pip", "install", *options, "-r", requirements, home=home)
     # pip would compile on one core, and the packages' own tests too. A few files never compile.
     with contextlib.suppress(subprocess.CalledProcessError):
         python(
-            "-W", "ignore", "-m", "compileall", "-qq", "-j0", "-x", r"[/\\]tests[/\\]", str(VENV)
+            "-W",
+            "ignore",
+            "-m",
+            "compileall",
+            "-qq",
+            "-j0",
+            "-x",
+            r"[/\\]tests[/\\]",
+            str(home),
+            home=home,
         )
     stamp.write_text(wanted)
 
@@ -135,7 +160,10 @@ def main(arguments: list[str]) -> int:
             python("-m", "mypy")
         elif options.command == "bench":
             for name in [name for name in BENCHMARKS if name in rest] or BENCHMARKS:
-                python(f"benchmarks/{name}.py", *(word for word in rest if word not in BENCHMARKS))
+                if name == "peers":
+                    set_up("benchmarks/peers.txt", PEERS)
+                flags = (word for word in rest if word not in BENCHMARKS)
+                python(f"benchmarks/{name}.py", *flags, home=PEERS if name == "peers" else VENV)
         else:
             package = "coursework" if options.command in ("assign", "grade") else "publishing"
             python("-P", "-m", package, *arguments, folder=Path.cwd())

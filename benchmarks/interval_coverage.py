@@ -1,10 +1,13 @@
 """Count how often the simulator's 95% interval holds a known answer.
 
-Each system is run under 400 seeds, at about the shortest length that the simulator accepts.
+Each system is run under 400 seeds, at about the shortest length that the simulator accepts. That
+takes minutes, so nothing is run without --limits.
 """
 
 import warnings
 from typing import Any
+
+from timing import wants_limits
 
 import qbounds as qb
 
@@ -27,7 +30,7 @@ def system(servers: int, load: float, **shapes: qb.Distribution) -> qb.ShortestQ
 
 def main() -> None:
     warnings.simplefilter("ignore", qb.AccuracyWarning)
-    print("| system | load | customers | covered | warned |\n| --- | ---: | ---: | ---: | ---: |")
+    print("\n| system | load | customers | covered | warned |\n| --- | ---: | ---: | ---: | ---: |")
     row("M/M/1", system(1, 0.5), 2.0, 10_000)
     row("M/M/1", system(1, 0.95), 20.0, 320_000)
     eight = system(8, 0.95)
@@ -46,5 +49,5 @@ def main() -> None:
     row("round robin on 4", four, truth, 70_000, routing="round_robin")
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and wants_limits(__doc__):
     main()

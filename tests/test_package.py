@@ -1,12 +1,16 @@
 import ast
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy
+import scipy
 from entry_points import public
 
 import qbounds as qb
+from publishing import lite
 from qbounds import _progress
 
 ROOT = Path(__file__).parents[1]
@@ -61,6 +65,19 @@ def test_solving_loads_no_heavy_library():
     )
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert output.stdout.split() == ["set()", "table"], output.stderr
+
+
+def test_the_wheel_runs_the_readme_with_numpy_and_scipy_alone(tmp_path):
+    shutil.unpack_archive(lite.wheel(tmp_path), alone := tmp_path / "alone", "zip")
+    for library in (numpy, scipy):
+        for folder in Path(library.__file__).parents[1].glob(f"{library.__name__}*"):
+            (alone / folder.name).symlink_to(folder)
+    command = [sys.executable, "-S", "-E", "-m", "doctest", "-v", ROOT / "README.md"]
+    run = subprocess.run(command, cwd=alone, capture_output=True, text=True)
+    assert run.returncode == 0 and re.search("[1-9] passed", run.stdout), run.stdout
+    assert all(
+        (alone / "qbounds" / name).exists() for name in ("py.typed", "display/book.mplstyle")
+    )
 
 
 def test_the_progress_bar_shows_only_when_slow_and_wanted(monkeypatch, capsys):

@@ -49,7 +49,7 @@ class PoolKernel:
         if self._routing == "bernoulli":
             chosen = self._draws.integers(queue.servers, size=count, dtype=np.intp)
             compiled(route_blindly)(times, services, chosen, self._free, waits)
-        elif self._routing == "round_robin":
+        elif self._routing == "round_robin" or queue.servers == 1:
             chosen = (self._next_in_turn + np.arange(count)) % queue.servers
             self._next_in_turn = int(chosen[-1]) + 1
             compiled(route_blindly)(times, services, chosen, self._free, waits)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor, Future, wait
 from typing import Any, TypeVar, overload
+from uuid import uuid4
 
 from qbounds import _arguments
 from qbounds._progress import Progress, no_bars
@@ -90,7 +91,8 @@ def sweep(
                     finished[key] = _call(function, model)
                     report()
                 else:
-                    pending[executor.submit(_call, function, model)] = key
+                    # Dask would run equal calls only once, and so repeat an unseeded simulation.
+                    pending[executor.submit(_call, function, model, uuid4())] = key
             while pending:
                 done, _ = wait(pending, timeout=0.25, return_when="FIRST_EXCEPTION")
                 # Successes first, so that a failure loses none of them.
@@ -106,7 +108,7 @@ def sweep(
     return results if isinstance(models, Mapping) else list(results.values())
 
 
-def _call(function: Callable[[Model], Result], model: Model) -> Result:
+def _call(function: Callable[[Model], Result], model: Model, _unique: object = None) -> Result:
     try:
         with no_bars():
             return function(model)

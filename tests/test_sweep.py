@@ -1,7 +1,7 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
-from functools import partial
+from functools import cache, partial
 
 import pytest
 
@@ -30,6 +30,13 @@ def test_results_keep_their_order_and_a_failure_loses_none(make_executor):
         with pytest.raises(qb.ModelError, match=r"in the sweep, at .*arrival_rate=0\.1") as raised:
             qb.sweep(qb.bound, grid | {"bad": mm1(0.1, service=qb.Erlang(2))}, executor=executor)
     assert raised.value.finished == by_key
+
+
+def test_an_executor_that_merges_equal_calls_still_gives_independent_runs():
+    with ThreadPoolExecutor(1) as executor:
+        executor.submit = cache(executor.submit)  # as Dask's does
+        runs = qb.sweep(partial(qb.simulate, customers=10_000), [mm1(0.1)] * 2, executor=executor)
+    assert runs[0].seed != runs[1].seed
 
 
 def test_there_is_one_bar_for_the_whole_sweep(monkeypatch, capsys):

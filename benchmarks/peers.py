@@ -72,10 +72,7 @@ GROUPS = {
         Case("BuTools, in LINE", partial(row_sum, peers.butools_rate_matrix), 500, "at least 1"),
     ],
 }
-LIMITS = {
-    "mean response time, 3 servers": chains(3, 45),
-    "mean response time, 4 servers": chains(4, 22),
-}
+LIMITS = {"mean response time, 3 servers": chains(3, 45)}
 HEADS = ["problem", "solver", "result", "seconds", "times ours", "peak MB", "target"]
 
 

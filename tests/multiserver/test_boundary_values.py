@@ -72,7 +72,7 @@ def test_a_very_light_queue_beside_a_busy_one():
 def test_coupled_overload_is_refused():
     with pytest.raises(qb.UnstableError, match="while queue 0 is long, the load on it is 1,"):
         coupled((1.5, 0.5), (1, 1), (2, 2))
-    with pytest.raises(qb.UnstableError, match=r"queue 1 is 1\.2"):
+    with pytest.raises(qb.UnstableError, match=r"queue 1 is long, the load on it is 1\.2"):
         coupled((0.5, 0.9), (1, 1), (1, 0.5))
     with pytest.raises(qb.ModelError, match="solo_rates must have 2 entries"):
         coupled((0.5, 0.5), (1, 1), (1,))

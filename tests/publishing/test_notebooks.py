@@ -101,7 +101,7 @@ def test_the_browsers_copy_runs_without_numba(stored, path, tmp_path):
 def test_a_readers_edits_survive_and_unedited_chapters_are_renewed(stored, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "notebooks", lambda: notebooks()[:3])
     assert reader.copy_chapters(tmp_path) == []
-    edited, damaged, untouched = sorted(tmp_path.glob("*.ipynb"))
+    edited, damaged, untouched = sorted(tmp_path.rglob("*.ipynb"))
     edited.write_text(edited.read_text("utf-8").replace("import", "import  ", 1), "utf-8")
     damaged.write_text("{")
     theirs = edited.read_bytes()

@@ -25,7 +25,7 @@ BENCHMARKS = (
     "interval_coverage",
     "peers",
 )
-NEED_TOOLS = ("test", "lint", "site", "assign", "grade")
+NEED_TOOLS = ("install", "test", "lint", "site", "assign", "grade")
 
 
 def interpreter(home: Path) -> Path:
@@ -76,6 +76,8 @@ def set_up(requirements: str, home: Path = VENV) -> None:
     except (subprocess.CalledProcessError, OSError) as error:
         sys.exit(f"Could not make {home}: {error}\nOn Debian or Ubuntu, install python3-venv.")
     options = "--quiet", "--disable-pip-version-check", "--no-compile"
+    # The pip that comes with Python 3.11 takes twice as long.
+    python("-m", "pip", "install", *options, "pip>=26", home=home)
     python("-m", "pip", "install", *options, "-r", requirements, home=home)
     # pip would compile on one core, and the packages' own tests too. A few files never compile.
     with contextlib.suppress(subprocess.CalledProcessError):
@@ -126,6 +128,7 @@ def parse(arguments: list[str]) -> tuple[argparse.Namespace, list[str]]:
         command.add_argument("--seed", type=int, default=0, help="sets the term's parameters")
         command.add_argument("--output", type=Path, default=default, help="a new or empty folder")
 
+    commands.add_parser("install", help="only set up .venv, with what every command needs")
     commands.add_parser("test", help="run tests, doctests and notebooks; takes pytest's arguments")
     commands.add_parser("lint", help="run ruff and mypy")
     refresh = commands.add_parser("refresh", help="run notebooks and store their outputs")
@@ -164,7 +167,7 @@ def main(arguments: list[str]) -> int:
                     set_up("benchmarks/peers.txt", PEERS)
                 flags = (word for word in rest if word not in BENCHMARKS)
                 python(f"benchmarks/{name}.py", *flags, home=PEERS if name == "peers" else VENV)
-        else:
+        elif options.command != "install":
             package = "coursework" if options.command in ("assign", "grade") else "publishing"
             python("-P", "-m", package, *arguments, folder=Path.cwd())
     except subprocess.CalledProcessError as error:

@@ -60,10 +60,11 @@ sphinx:
     html_static_path: [book/_static]
     html_title: Bounding Multiserver Queues
     latex_elements:
-      # The typewriter font is too faint as it comes.
+      # The typewriter font is too faint as it comes, and a table's short columns too narrow.
       preamble: >-
         \setmonofont{FreeMono}[Extension=.otf, UprightFont=*, BoldFont=*Bold,
         ItalicFont=*Oblique, BoldItalicFont=*BoldOblique, FakeBold=2]
+        \setlength{\tymin}{38pt}
     # Without this, $$ straight after a line of text leaves stray dollars, and no warning.
     myst_dmath_double_inline: true
     napoleon_use_ivar: true

@@ -55,7 +55,9 @@ def pdf() -> Path:
     folder, name = BUILD / "paper" / "_build" / "latex", "bounding-multiserver-queues"
     command = [
         "latexmk",
-        "-norc",
+        "-norc",  # Sphinx's settings would need xindy, but its index needs a style
+        "-e",
+        "$makeindex = 'makeindex -s python.ist %O -o %D %S'",
         "-xelatex",
         "-interaction=nonstopmode",
         "-halt-on-error",

@@ -21,6 +21,7 @@ def configure(app: Sphinx, config: Config) -> None:
 def for_paper(text: str) -> str:
     """TeX numbers the chapters itself, and Sphinx's environment for formulas allows no tag."""
     text = re.sub(r"\A# [\d.]+ ", "# ", text)
+    text = text.replace("{prf:proof}", "{admonition} Proof")  # or its box would have no title
     return re.sub(r"\\tag\{(.*?)\}", r"\\qquad\\text{(\1)}", text)
 
 

@@ -75,7 +75,7 @@ def set_up(requirements: str, home: Path = VENV) -> None:
         venv.create(home, with_pip=True, symlinks=os.name != "nt")
     except (subprocess.CalledProcessError, OSError) as error:
         sys.exit(f"Could not make {home}: {error}\nOn Debian or Ubuntu, install python3-venv.")
-    options = "--quiet", "--disable-pip-version-check", "--no-compile"
+    options = "-qq", "--disable-pip-version-check", "--no-compile"
     # The pip that comes with Python 3.11 takes twice as long.
     python("-m", "pip", "install", *options, "pip>=26", home=home)
     python("-m", "pip", "install", *options, "-r", requirements, home=home)

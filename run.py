@@ -79,20 +79,11 @@ def set_up(requirements: str, home: Path = VENV) -> None:
     # The pip that comes with Python 3.11 takes twice as long.
     python("-m", "pip", "install", *options, "pip>=26", home=home)
     python("-m", "pip", "install", *options, "-r", requirements, home=home)
-    # pip would compile on one core, and the packages' own tests too. A few files never compile.
-    with contextlib.suppress(subprocess.CalledProcessError):
-        python(
-            "-W",
-            "ignore",
-            "-m",
-            "compileall",
-            "-qq",
-            "-j0",
-            "-x",
-            r"[/\\]tests[/\\]",
-            str(home),
-            home=home,
-        )
+    # Python compiles what it imports, which is far less than pip would, unless it is told not to.
+    if sys.dont_write_bytecode:
+        files = "-x", r"[/\\]tests[/\\]", str(home)
+        with contextlib.suppress(subprocess.CalledProcessError):  # a few files never compile
+            python("-W", "ignore", "-m", "compileall", "-qq", "-j0", *files, home=home)
     stamp.write_text(wanted)
 
 

@@ -17,6 +17,7 @@ parse:
   myst_enable_extensions: [amsmath, colon_fence, deflist, dollarmath, smartquotes]
 
 html:
+  favicon: book/_static/favicon.svg
   home_page_in_navbar: true
 
 latex:

@@ -66,6 +66,8 @@ def test_every_link_and_file_is_in_the_site(site, name):
                 there = any(a.get("id") == unquote(link.fragment) for _, a in tags(target))
             broken += [link.geturl()] * (not there)
     assert len(links) > 20 and broken == []
+    # Without one a browser asks for /favicon.ico and logs an error, which Playwright hides.
+    assert any(a.get("rel") == "icon" for _, a in tags(file))
 
 
 @pytest.mark.parametrize("name", CHAPTERS)

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from hysteresis import spaced
 from scipy import sparse
 from timing import peak_megabytes, print_table, wants_limits
 
@@ -30,13 +31,6 @@ def queue(servers: int, load: float) -> qb.ShortestQueue:
 
 def cluster(rates: Any, load: float) -> qb.ExpectedDelay:
     return qb.ExpectedDelay(service_rates=rates, arrival_rate=load * sum(rates))
-
-
-def scaler(servers: int, spacing: int) -> qb.Hysteresis:
-    marks = range(spacing, servers * spacing, spacing)
-    forward = tuple(mark + spacing for mark in marks)
-    rates = {"arrival_rate": 0.9 * servers, "service_rate": 1, "setup_rate": 1}
-    return qb.Hysteresis(**rates, forward=forward, reverse=tuple(marks))
 
 
 def grid(side: int, dimensions: int) -> Any:
@@ -71,7 +65,7 @@ EXTREME: dict[str, Call] = {
     ),
     "a million servers of two speeds": lambda: qb.bound(cluster((2, 1) * (MILLION // 2), 0.9)),
     "a million servers, all different": lambda: qb.bound(cluster(np.linspace(1, 2, MILLION), 0.9)),
-    "an autoscaler with a million servers": lambda: qb.bound(scaler(MILLION, 2)),
+    "an autoscaler with a million servers": lambda: qb.bound(spaced(MILLION, 2, 0.9)[1]),
     "a threshold of a million": lambda: qb.shortest_queue.threshold_bounds(queue(2, 0.9), MILLION),
     "`rtol=1e-30`, 50 servers": lambda: qb.bound(queue(50, 0.95), rtol=1e-30),
     "`rtol=1e-30`, 8 unequal servers": lambda: qb.bound(cluster(EIGHT, 0.9), rtol=1e-30),
@@ -86,7 +80,7 @@ LONG: dict[str, Call] = {
         cluster(EIGHT, 0.9), 8, 15
     ),
     "`exact`, 3 servers with thresholds 500,000 apart": lambda: qb.hysteresis.exact(
-        scaler(3, 500_000)
+        spaced(3, 500_000, 0.9)[1]
     ),
     "`simulate`, a million servers": lambda: qb.simulate(queue(MILLION, 0.9), customers=10**12),
     "`stationary`, a million states in a square": lambda: qb.markov.stationary(grid(1000, 2)),

@@ -25,6 +25,9 @@ class Failure(NamedTuple):
     message: str
 
 
+ALREADY_DEAD = Failure(DEAD, "an earlier cell stopped the kernel")
+
+
 class Kernel:
     def __init__(self, folder: str, timeout: float) -> None:
         self._timeout, self._lost = timeout, False
@@ -38,7 +41,7 @@ class Kernel:
 
     def run(self, code: str, timeout: float | None = None) -> Failure | None:
         if self._lost:
-            return Failure(DEAD, "an earlier cell stopped the kernel")
+            return ALREADY_DEAD
         request = self._client.execute(code, silent=True, allow_stdin=False, stop_on_error=False)
         reply = self._reply(request, timeout or self._timeout)
         if reply is not None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from nbformat import NotebookNode
 from nbgrader.utils import is_grade, is_solution
 
-from coursework.kernel import DEAD, TIMEOUT, Failure
+from coursework.kernel import ALREADY_DEAD, DEAD, TIMEOUT, Failure
 from coursework.submissions import Submission
 
 
@@ -57,7 +57,7 @@ def mark(
 
     def attempt(label: str, code: str) -> Failure | None:
         failure = run(code)
-        if failure and failure.kind in (TIMEOUT, DEAD) and "earlier" not in failure.message:
+        if failure and failure.kind in (TIMEOUT, DEAD) and failure != ALREADY_DEAD:
             submission.notes.append(f"{label}: {failure.message}")
         return failure
 

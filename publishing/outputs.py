@@ -103,15 +103,18 @@ def refresh(paths: Iterable[Path]) -> None:
     _run_all((path, path) for path in paths)
 
 
-def _current_outputs(path: Path) -> NotebookNode | None:
-    notebook = read(path)
-    if os.environ.get("QBOUNDS_OUTPUTS") == "stored":
+def _is_run_of(run: NotebookNode, notebook: NotebookNode) -> bool:
+    # Clearing the outputs in an editor leaves the stamp behind.
+    complete = all(cell.get("execution_count", 1) or not cell.source for cell in run.cells)
+    return complete and run.metadata.get("qbounds_stamp") == stamp(notebook)
+
+
+def _current_outputs(path: Path, notebook: NotebookNode) -> NotebookNode | None:
+    """Return the notebook itself, or its run in the build folder, if either is current."""
+    if os.environ.get("QBOUNDS_OUTPUTS") == "stored" or _is_run_of(notebook, notebook):
         return notebook
-    for run in (read(candidate) for candidate in (path, _cached(path)) if candidate.exists()):
-        # Clearing the outputs in an editor leaves the stamp behind.
-        complete = all(cell.get("execution_count", 1) or not cell.source for cell in run.cells)
-        if complete and run.metadata.get("qbounds_stamp") == stamp(notebook):
-            return run
+    if _cached(path).exists() and _is_run_of(run := read(_cached(path)), notebook):
+        return run
     return None
 
 
@@ -121,14 +124,15 @@ def _cached(path: Path) -> Path:
 
 def bring_up_to_date(paths: Iterable[Path]) -> None:
     """Run the notebooks whose outputs are stale, into the build folder."""
-    _run_all((path, _cached(path)) for path in paths if _current_outputs(path) is None)
+    _run_all((path, _cached(path)) for path in paths if _current_outputs(path, read(path)) is None)
 
 
 def current(path: Path) -> NotebookNode:
     """Return a notebook with outputs that match its code. Its file is never changed."""
-    bring_up_to_date([path])
-    notebook, run = read(path), _current_outputs(path)
-    assert run is not None
+    notebook = read(path)
+    if (run := _current_outputs(path, notebook)) is None:
+        _run_all([(path, _cached(path))])
+        run = read(_cached(path))
     code = ([cell for cell in book.cells if cell.cell_type == "code"] for book in (notebook, run))
     for cell, done in zip(*code, strict=True):
         cell.outputs, cell.execution_count = done.outputs, done.execution_count

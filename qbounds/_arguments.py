@@ -90,6 +90,14 @@ def exactly(size: int, name: str, values: Any, check: Callable[[str, Any], T]) -
     return checked
 
 
+def rates_for(each: str, name: str, values: Any, check: Callable[[str, Any], T]) -> tuple[T, ...]:
+    """Return the list that sets the number of servers or classes, so it may not be empty."""
+    checked = entries(name, values, check)
+    if not checked:
+        raise ModelError(f"{name} is empty, but must have a rate for each {each}")
+    return checked
+
+
 def count(name: str, value: object) -> int:
     return whole(name, value, minimum=0)
 

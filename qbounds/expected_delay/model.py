@@ -10,7 +10,7 @@ from typing import Literal, Self, get_args
 
 import numpy as np
 
-from qbounds._arguments import count, entries, one_of, positive, stable_load, whole
+from qbounds._arguments import count, entries, one_of, positive, rates_for, stable_load, whole
 from qbounds.errors import ModelError
 from qbounds.expected_delay._ratios import common_denominator, exact_ratios, nearest_weights
 from qbounds.markov._arrays import Ints
@@ -61,9 +61,7 @@ class ExpectedDelay:
     ties: Ties = "fastest"
 
     def __post_init__(self) -> None:
-        rates = entries("service_rates", self.service_rates, positive)
-        if not rates:
-            raise ModelError("service_rates is empty, but must have a rate for each server")
+        rates = rates_for("server", "service_rates", self.service_rates, positive)
         if max(rates) / min(rates) > _WIDEST_SPREAD or sum(rates) == math.inf:
             raise ModelError(
                 f"service_rates={reprlib.repr(rates)} must have a finite sum, and differ by a "

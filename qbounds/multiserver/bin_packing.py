@@ -164,9 +164,8 @@ def _solve(
             grid = convolve1d(
                 grid, chances, axis=axis, mode="constant", origin=-(chances.size // 2)
             )
-            np.moveaxis(grid, axis, 0)[-1] += total - grid.sum(
-                axis=axis
-            )  # the overflow stays at the cap
+            # The overflow stays at the cap.
+            np.moveaxis(grid, axis, 0)[-1] += total - grid.sum(axis=axis)
         return grid.ravel()
 
     # Adding the total to the equations makes them non-singular, and the answer sum to 1.

@@ -10,15 +10,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from qbounds._arguments import (
-    entries,
     exactly,
     overloaded,
     positive,
+    rates_for,
     require_stable,
     whole,
 )
 from qbounds._progress import Progress
-from qbounds.errors import ConvergenceError, ModelError, UnstableError
+from qbounds.errors import ConvergenceError, UnstableError
 from qbounds.markov._arrays import Floats
 from qbounds.multiserver._classes import ClassMeans
 from qbounds.multiserver._levels import Blocks, Levels, check_size
@@ -68,9 +68,7 @@ def fixed_point(
     ...             quanta=(2, 2), overheads=(0.1, 0.1))
     ClassMeans(response_time=(3.47256, 1.73464), approximate)
     """
-    given = entries("arrival_rates", arrival_rates, positive)
-    if not given:
-        raise ModelError("arrival_rates is empty, but must have a rate for each class")
+    given = rates_for("class", "arrival_rates", arrival_rates, positive)
     others = {"service_rates": service_rates, "quanta": quanta, "overheads": overheads}
     mu, quantum, switch = (np.array(exactly(len(given), n, v, positive)) for n, v in others.items())
     width = exactly(len(given), "slots", slots, whole)

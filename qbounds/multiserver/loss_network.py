@@ -81,11 +81,11 @@ def exact(
             f"the exact solution needs about {Decimal(work):.1e} operations, more than "
             f"max_work={max_work:,}; raise that, or use fixed_point"
         )
-    losses = np.empty(offered.size)
+    losses, open_routes = np.empty(offered.size), _fits(needs, sizes)
     for links, used in parts:
         links = links[sizes[links] > 0] if (sizes[links] > 0).any() else links[:1]
         demands = needs[used][:, links].toarray().astype(np.intp)
-        possible = _fits(needs, sizes)[used]
+        possible = open_routes[used]
         logs = _occupancy(sizes[links], demands, offered[used] * possible)
         weights = np.exp(logs - logs.max())
         losses[used] = [

@@ -18,6 +18,7 @@ from qbounds._arguments import (
     non_negative,
     one_of,
     positive,
+    rates_for,
     require_stable,
     whole,
 )
@@ -69,10 +70,8 @@ class Network:
     next_classes: tuple[int | None, ...]
 
     def __post_init__(self) -> None:
-        arrivals = entries("arrival_rates", self.arrival_rates, non_negative)
+        arrivals = rates_for("class", "arrival_rates", self.arrival_rates, non_negative)
         size = len(arrivals)
-        if not size:
-            raise ModelError("arrival_rates is empty, but must have a rate for each class")
 
         def index(name: str, value: object) -> int:
             if count(name, value) >= size:
@@ -92,7 +91,8 @@ class Network:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        require_stable(max(self.loads), f"the load of station {np.argmax(self.loads)}")
+        loads = self.loads
+        require_stable(max(loads), f"the load of station {np.argmax(loads)}")
 
     @property
     def class_loads(self) -> tuple[float, ...]:

@@ -15,8 +15,7 @@ from scipy import sparse
 from scipy.linalg import solve_sylvester
 from scipy.sparse.linalg import splu
 
-from qbounds._arguments import entries, exactly, positive, require_stable, whole
-from qbounds.errors import ModelError
+from qbounds._arguments import exactly, positive, rates_for, require_stable, whole
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.multiserver._classes import ClassMeans
 from qbounds.multiserver._levels import Blocks, Levels, check_size
@@ -48,9 +47,8 @@ def preemptive(
     >>> preemptive(servers=2, arrival_rates=(0.6, 0.2, 1), service_rates=(1, 0.5, 2))
     ClassMeans(response_time=(1.0989, 3.07047, 3.64239), approximate below the first)
     """
-    servers, arrivals = whole("servers", servers), entries("arrival_rates", arrival_rates, positive)
-    if not arrivals:
-        raise ModelError("arrival_rates is empty, but must have a rate for each class")
+    servers = whole("servers", servers)
+    arrivals = rates_for("class", "arrival_rates", arrival_rates, positive)
     services = exactly(len(arrivals), "service_rates", service_rates, positive)
     load = sum(a / s for a, s in zip(arrivals, services, strict=True)) / servers
     require_stable(load)

@@ -10,9 +10,9 @@ from bisect import bisect_left
 from scipy.optimize import brentq
 from scipy.special import expit, log_ndtr, logit
 
-from qbounds._arguments import positive
+from qbounds._arguments import overloaded, positive
 from qbounds.classical import erlang_c
-from qbounds.errors import ModelError, UnstableError
+from qbounds.errors import ModelError
 
 __all__ = ["exact", "halfin_whitt", "safety_factor", "square_root"]
 
@@ -73,10 +73,7 @@ def exact(load: float, wait_probability: float) -> int:
     load, target = _load(load), _probability(wait_probability)
 
     def enough(servers: int) -> bool:
-        try:
-            return erlang_c(servers, load) <= target
-        except UnstableError:  # the load is within round-off of the servers
-            return False
+        return not overloaded(load / servers) and erlang_c(servers, load) <= target
 
     near = max(square_root(load, target) - 2, int(load) + 1)
     candidates = range(int(load) + 1, near + 1) if enough(near) else range(near, near + 1000)

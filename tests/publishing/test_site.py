@@ -76,6 +76,7 @@ def test_a_chapter_has_described_figures_and_a_slider(site, name):
     assert all(len(image["alt"].split()) > 8 for image in images)
     assert sum("data-value" not in image or "hidden" not in image for image in images) >= 5
     assert len({image["src"] for image in images if "data-value" in image}) > 5
+    assert "jupyter.widget" not in (site / "book" / f"{name}.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("name", PAGES)

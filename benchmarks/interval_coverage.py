@@ -7,6 +7,7 @@ takes minutes, so nothing is run without --limits.
 import warnings
 from typing import Any
 
+from scipy.optimize import brentq
 from timing import wants_limits
 
 import qbounds as qb
@@ -22,6 +23,22 @@ def row(name: str, queue: qb.ShortestQueue, truth: float, customers: int, **opti
     covered, warned = sum(truth in run for run in runs), sum(not run.converged for run in runs)
     cells = f"{queue.load:g} | {customers:,} | {covered / RUNS:.1%} | {warned / RUNS:.1%}"
     print(f"| {name} | {cells} |", flush=True)
+
+
+def percentile_row(name: str, queue: qb.ShortestQueue, percent: float, customers: int) -> None:
+    def late(t: float) -> float:
+        return qb.shortest_queue.response_tail_bounds(queue, t, 1e-4).midpoint - 1 + percent / 100
+
+    truth, covered, warned = brentq(late, 0.01, 100, rtol=1e-5), 0, 0
+    for seed in range(RUNS):
+        run = qb.simulate(
+            queue, customers=customers, percentiles=percent, seed=seed, progress=False
+        )
+        low, high = run.percentile_intervals[percent]
+        covered += low <= truth <= high
+        warned += not run.converged
+    cells = f"{queue.load:g} | {customers:,} | {covered / RUNS:.1%} | {warned / RUNS:.1%}"
+    print(f"| {name}, percentile {percent:g} | {cells} |", flush=True)
 
 
 def system(servers: int, load: float, **shapes: qb.Distribution) -> qb.ShortestQueue:
@@ -47,6 +64,11 @@ def main() -> None:
     four = system(4, 0.8)
     truth = qb.shortest_queue.round_robin(four)
     row("round robin on 4", four, truth, 70_000, routing="round_robin")
+    percentile_row("M/M/1", system(1, 0.5), 50, 10_000)
+    percentile_row("M/M/1", system(1, 0.5), 99, 12_000)
+    percentile_row("M/M/1", system(1, 0.9), 99, 200_000)
+    percentile_row("8 shortest queues", system(8, 0.9), 99, 200_000)
+    percentile_row("8 shortest queues", system(8, 0.9), 99.9, 2_000_000)
 
 
 if __name__ == "__main__" and wants_limits(__doc__):

@@ -5,6 +5,7 @@ are imported on use, since they are installed apart from the book's requirements
 """
 
 import importlib
+import itertools
 import os
 import platform
 import random
@@ -67,6 +68,12 @@ def butools_rate_matrix(up: Any, local: Any, down: Any) -> Any:
 
 
 def simpy_simulation(servers: int, customers: int) -> float:
+    rng = random.Random(SEED + 1)
+    arrivals = itertools.accumulate(rng.expovariate(servers * LOAD) for _ in range(customers))
+    return simpy_replay(servers, list(arrivals), [rng.expovariate(1) for _ in range(customers)])
+
+
+def simpy_replay(servers: int, arrivals: list[float], services: list[float]) -> float:
     simpy = importlib.import_module("simpy")
     rng = random.Random(SEED)
     env = simpy.Environment()
@@ -74,7 +81,7 @@ def simpy_simulation(servers: int, customers: int) -> float:
     lengths = [0] * servers  # with the job in service
     total = 0.0
 
-    def customer() -> Iterator[Any]:
+    def customer(service: float) -> Iterator[Any]:
         nonlocal total
         arrived = env.now
         shortest = min(lengths)
@@ -82,18 +89,18 @@ def simpy_simulation(servers: int, customers: int) -> float:
         lengths[chosen] += 1
         with resources[chosen].request() as turn:
             yield turn
-            yield env.timeout(rng.expovariate(1))
+            yield env.timeout(service)
         lengths[chosen] -= 1
         total += env.now - arrived
 
     def source() -> Iterator[Any]:
-        for _ in range(customers):
-            yield env.timeout(rng.expovariate(servers * LOAD))
-            env.process(customer())
+        for arrival, service in zip(arrivals, services, strict=True):
+            yield env.timeout(max(arrival - env.now, 0))
+            env.process(customer(service))
 
     env.process(source())
     env.run()
-    return total / customers
+    return total / len(arrivals)
 
 
 def ciw_simulation(servers: int, customers: int) -> float:

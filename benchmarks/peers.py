@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import peer_models as peers
+from made_up_logs import bursty_log
 from timing import in_new_processes, median_time, peak_megabytes, print_rows, wants_limits
 
 import qbounds as qb
@@ -34,6 +35,20 @@ def bound(servers: int, _: int) -> qb.Bounds:
 def simulation(servers: int, customers: int) -> float:
     """The warm-up is timed, but its customers are not counted."""
     return qb.simulate(queue(servers), customers=customers, seed=peers.SEED).mean
+
+
+@cache
+def log(requests: int) -> qb.traces.Trace:
+    return qb.traces.Trace(*bursty_log(requests))
+
+
+def replay(servers: int, requests: int) -> float:
+    return float(qb.traces.replay(log(requests), servers, seed=peers.SEED).response_times.mean())
+
+
+def simpy_replay(servers: int, requests: int) -> float:
+    trace = log(requests)
+    return peers.simpy_replay(servers, trace.arrivals.tolist(), trace.service_times.tolist())
 
 
 @cache
@@ -66,6 +81,10 @@ GROUPS = {
         Case(
             "qbounds, 1,000 servers", partial(simulation, 1000), 5 * MILLION, "at most 4", MILLION
         ),
+    ],
+    "replay of one log, 30 servers": [
+        Case("qbounds", partial(replay, 30), MILLION, per=MILLION),
+        Case("SimPy", partial(simpy_replay, 30), MILLION, "at least 100", MILLION),
     ],
     "R of a dense QBD, 500 phases": [
         Case("qbounds", partial(row_sum, qb.markov.rate_matrix), 500),

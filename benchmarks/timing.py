@@ -44,12 +44,13 @@ def timed(call: Callable[[], Result]) -> tuple[Result, list[str]]:
     return result, [f"{float(f'{seconds:.2g}'):g}", peak_megabytes()]
 
 
-def peak_megabytes() -> str:
+def peak_megabytes(of_children: bool = False) -> str:
     if sys.platform == "win32":
         return "n/a"
     import resource
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    whose = resource.RUSAGE_CHILDREN if of_children else resource.RUSAGE_SELF
+    peak = resource.getrusage(whose).ru_maxrss
     return f"{peak * (1 if sys.platform == 'darwin' else 1024) / 1e6:,.0f}"
 
 

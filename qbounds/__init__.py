@@ -9,7 +9,15 @@ True
 import importlib
 from types import ModuleType
 
-from qbounds import classical, expected_delay, hysteresis, markov, multiserver, shortest_queue
+from qbounds import (
+    classical,
+    expected_delay,
+    hysteresis,
+    markov,
+    multiserver,
+    shortest_queue,
+    traces,
+)
 from qbounds._sweep import sweep
 from qbounds.distributions import (
     Deterministic,
@@ -58,6 +66,7 @@ __all__ = [
     "shortest_queue",
     "simulate",
     "sweep",
+    "traces",
 ]
 
 

@@ -7,13 +7,32 @@ inside its current call: it finishes that in the background, and then ends.
 
 import contextvars
 import ctypes
+import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
 Result = TypeVar("Result")
+
+
+@contextmanager
+def interrupt_afterwards() -> Iterator[None]:
+    """Hold Ctrl-C back until the end, around a short job that would swallow it."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or not callable(signal.getsignal(signal.SIGINT)):
+        yield
+        return
+    heard = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: heard.append(number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if heard:
+            signal.raise_signal(signal.SIGINT)
 
 
 def interruptible(job: Callable[[], Result], large: bool) -> Result:

@@ -1,6 +1,7 @@
 """Shapes for interarrival and service times. Each has mean 1; a model's rates set the scale."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -8,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qbounds._arguments import non_negative, non_negative_array, positive, whole
-from qbounds.errors import ModelError
+from qbounds._arguments import durations, non_negative, non_negative_array, positive, whole
+from qbounds.errors import AccuracyWarning, ModelError
 
 Times = NDArray[np.float64]
 
@@ -238,12 +239,19 @@ class Empirical(Distribution):
     Parameters
     ----------
     times
-        The measurements, in any unit. They are copied, and their order is ignored.
+        The measurements, in any unit; timedeltas are read as seconds. They are copied, and their
+        order is ignored. For arrivals, give the gaps and not the time stamps.
 
     Attributes
     ----------
     measured_mean
-        Their mean. Its reciprocal is the rate to give the model.
+        Their mean. Its reciprocal is the rate to give the model, which warns if it is given
+        another. To use the shape alone at any rate, divide the times by their mean first.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the times look like time stamps.
 
     Examples
     --------
@@ -255,7 +263,15 @@ class Empirical(Distribution):
     _scaled: bytes  # unlike an array, bytes are immutable and hashable
 
     def __init__(self, times: ArrayLike) -> None:
-        measured = np.sort(non_negative_array("times", times))
+        given = durations("times", times)
+        measured = np.sort(given)
+        if _look_like_stamps(given):
+            warnings.warn(
+                f"times run from {measured[0]:.10g} to {measured[-1]:.10g}, and look like time "
+                "stamps; Empirical wants lengths of time, such as np.diff(np.sort(stamps))",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         mean = positive("the mean of times", float(measured.mean()))
         scaled = measured / mean
         self._set(measured_mean=mean, _scaled=scaled.tobytes(), scv=float(scaled.var()))
@@ -270,3 +286,23 @@ class Empirical(Distribution):
     @property
     def _tail_weight(self) -> float:
         return float(np.mean(np.frombuffer(self._scaled) ** 4)) / (1 + self.scv) ** 2
+
+
+def epoch_unit(stamp: float) -> str | None:
+    """Return the unit in which a count since 1970 is a date from 2001 to 2096, if there is one."""
+    for unit, per_second in {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}.items():
+        if 1e9 <= stamp / per_second < 4e9:
+            return unit
+    return None
+
+
+def _look_like_stamps(times: Times) -> bool:
+    """Whether the times are all near one date, or climb like the arrivals of a steady stream."""
+    least, most = times.min(), times.max()
+    if epoch_unit(least) and least < most < 1.05 * least:
+        return True
+    gaps = np.diff(times)
+    if times.size < 100 or gaps.min() < 0 or np.median(gaps) == 0 or gaps.std() < gaps.mean() / 10:
+        return False
+    # Sorted durations climb too, but seldom along a straight line from zero.
+    return bool(np.abs(times / most - np.linspace(0, 1, times.size)).max() < 0.1)

@@ -15,6 +15,9 @@ MEASURES: tuple[str, ...] = get_args(Measure)
 class Bounds:
     """An interval that is proven to hold a measure of the infinite system.
 
+    The proof assumes that the system is the model that was given to the solver, with its Poisson
+    arrivals and its independent exponential service times.
+
     It prints with its ends rounded outwards, to about two digits past the point where they
     part, so the printed interval is a valid one too.
 
@@ -128,7 +131,9 @@ class Estimate:
     converged
         False if the run was too short to trust, or to reach the precision asked for.
     percentiles
-        The response time at each percentile that was asked for. These have no interval.
+        The response time at each percentile that was asked for.
+    percentile_intervals
+        The ``(low, high)`` ends of a 95% confidence interval for each of those.
 
     Examples
     --------
@@ -144,6 +149,7 @@ class Estimate:
     seed: int
     converged: bool = True
     percentiles: dict[float, float] = field(default_factory=dict, hash=False)
+    percentile_intervals: dict[float, tuple[float, float]] = field(default_factory=dict, hash=False)
 
     def __contains__(self, value: float) -> bool:
         return bool(self.low <= value <= self.high)
@@ -165,9 +171,12 @@ class Estimate:
 
     def __repr__(self) -> str:
         notes = [f"{self.measure} = {self} at 95%", f"{self.customers:,} customers"]
-        notes += [
-            f"response p{percent:g} = {time:.3g}" for percent, time in self.percentiles.items()
-        ]
+        for percent, time in self.percentiles.items():
+            note = f"response p{percent:g} = {time:.3g}"
+            if percent in self.percentile_intervals:
+                low, high = self.percentile_intervals[percent]
+                note += f" ({low:.3g} to {high:.3g})"
+            notes.append(note)
         return f"Estimate({', '.join(notes)}{'' if self.converged else ', too short'})"
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbounds._arguments import one_of, positive, whole
+from qbounds._arguments import one_of, percents, positive, whole
 from qbounds.errors import ModelError
 from qbounds.expected_delay import ExpectedDelay
 from qbounds.expected_delay import bounds as cluster_bounds
@@ -17,8 +17,9 @@ from qbounds.markov._bracket import MAX_STATES, warn_if_wide
 from qbounds.results import MEASURES, Bounds, Estimate, Measure
 from qbounds.shortest_queue import ShortestQueue
 from qbounds.shortest_queue import bounds as queue_bounds
-from qbounds.shortest_queue._kernel import PoolKernel, Routing
+from qbounds.shortest_queue._kernel import PoolKernel
 from qbounds.simulation._driver import BATCHES, Kernel, checked_seed, estimate
+from qbounds.simulation.pool import Routing
 
 Model = ShortestQueue | ExpectedDelay | Hysteresis
 
@@ -36,6 +37,9 @@ def bound(
     A lower and an upper bound model are solved on a small set of states, and the set grows where
     most flow leaves it, until the two agree. A `Hysteresis` is solved exactly instead, and the
     interval only allows for round-off.
+
+    The proof is about the model: Poisson arrivals, and independent exponential service times.
+    `qbounds.traces.diagnose` says whether a log bears those out.
 
     Parameters
     ----------
@@ -127,8 +131,8 @@ def simulate(
     choices
         The d of power-of-d routing; by default 2.
     percentiles
-        Percentiles of the response time to report, such as ``(50, 99)``. They are estimates too,
-        and noisier than the mean, but have no interval; ``rtol`` does not cover them.
+        Percentiles of the response time to report, such as ``(50, 99)``. Each has its own 95%
+        interval, in ``percentile_intervals``; ``rtol`` does not cover them.
     warm_up
         The number of jobs to discard first. By default it is chosen from the load, the number of
         servers and the variability, and is never more than the number counted.
@@ -150,10 +154,7 @@ def simulate(
     if customers is None:
         customers = 1_000_000 if rtol is None else 1_000_000_000
     seed = checked_seed(seed)
-    percents = np.atleast_1d(np.asarray(percentiles, dtype=object))
-    wanted = tuple(positive("a percentile", percent) for percent in percents)
-    if wanted and max(wanted) >= 100:
-        raise ModelError(f"percentiles must be below 100, not {percentiles!r}")
+    wanted = percents("a percentile", np.atleast_1d(np.asarray(percentiles, dtype=object)))
     return estimate(
         _kernel(model, routing, choices, seed),
         measure=one_of("measure", measure, MEASURES),

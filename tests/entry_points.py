@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 import qbounds as qb
-from qbounds import classical, expected_delay, hysteresis, markov, shortest_queue
+from qbounds import classical, expected_delay, hysteresis, markov, shortest_queue, traces
 from qbounds import multiserver as ms
 
 # The power of the clock's speed in each argument that has one.
@@ -91,6 +91,7 @@ SERIES = {"arrival_rate": 0.25, "service_rates": (1.5, 1.0), **COSTS}
 STAFF = {"load": 10.0, "wait_probability": 0.25}
 BLOCKS = {"up": ((1.0,),), "local": ((-3.0,),), "down": ((2.0,),)}
 EDGE = {"boundary": ((-1.0,),), "boundary_up": ((1.0,),), "boundary_down": ((2.0,),)}
+LOG = {"trace": traces.Trace(range(40), [3] * 40), "slots": 2, "growth": 0.0, "seed": 1}
 CYCLE = {"generator": ((-1.0, 1.0, 0.0), (0.0, -2.0, 2.0), (4.0, 0.0, -4.0))}
 
 queue = on(qb.ShortestQueue, POOL, 2)
@@ -158,6 +159,13 @@ ENTRIES = [
         markov.rate_matrix, {**BLOCKS, "method": "substitution", "max_iterations": 1000}, np.sum, 0
     ),
     Entry(markov.solve_qbd, BLOCKS | EDGE, get("mean_level"), 0),
+    Entry(traces.replay, {**LOG, "servers": 2}, get("response_times"), None),
+    Entry(
+        traces.fewest_servers,
+        {**LOG, "target": 4.0, "percentile": 50.0, "runs": 2},
+        get("servers"),
+        None,
+    ),
     Entry(qb.Erlang, {"stages": 2}, get("scv"), None),
     Entry(qb.Uniform, {"spread": 0.5}, get("scv"), None),
     Entry(qb.Lognormal, {"scv": 2.0}, get("scv"), None),

@@ -56,6 +56,8 @@ def test_every_public_function_is_an_entry():
         "state_diagram",
         "table",
         "use_style",
+        "read",
+        "diagnose",
     }
 
 
@@ -203,8 +205,8 @@ def test_an_impossible_tolerance_does_not_use_up_the_budget(solve):
 
 
 ENDLESS = """
-import signal, threading, numpy as np, qbounds as qb
-from qbounds._interruptible import interruptible
+import contextlib, signal, threading, time, numpy as np, qbounds as qb
+from qbounds._interruptible import interrupt_afterwards, interruptible
 
 def stopped(call):
     threading.Timer(0.3, signal.pthread_kill, [threading.get_ident(), signal.SIGINT]).start()
@@ -217,7 +219,12 @@ def spin():
     while True:
         pass
 
+def deaf():
+    with interrupt_afterwards(), contextlib.suppress(KeyboardInterrupt):
+        time.sleep(1)
+
 signal.signal(signal.SIGINT, signal.default_int_handler)
+stopped(deaf)
 queue = qb.ShortestQueue(servers=200, arrival_rate=199.99, service_rate=1)
 stopped(lambda: qb.simulate(queue, customers=10**15))
 stopped(lambda: qb.bound(queue, max_states=10**7))
@@ -233,4 +240,4 @@ stopped(lambda: interruptible(lambda: np.convolve(long, long), large=True))
 @pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="this needs POSIX signals")
 def test_ctrl_c_stops_an_endless_computation():
     run = subprocess.run([sys.executable, "-c", ENDLESS], capture_output=True, timeout=120)
-    assert run.stdout.split() == [b"stopped"] * 4, run.stderr
+    assert run.stdout.split() == [b"stopped"] * 5, run.stderr

@@ -17,6 +17,10 @@ ROOT = Path(__file__).parents[1]
 # A part of the package may import only from those after it.
 ORDER = [
     "__init__",
+    "__main__",
+    "cli",
+    "__version__",
+    "traces",
     "solve",
     "_sweep",
     "display",
@@ -31,6 +35,7 @@ ORDER = [
     "results",
     "_interruptible",
     "_progress",
+    "_search",
     "_arguments",
     "errors",
 ]
@@ -60,7 +65,7 @@ def test_solving_loads_no_heavy_library():
     program = (
         "import sys, qbounds as qb\n"
         "qb.bound(qb.ShortestQueue(servers=2, arrival_rate=1, service_rate=1))\n"
-        "print({'sympy', 'matplotlib', 'ipywidgets', 'numba'} & set(sys.modules))\n"
+        "print({'sympy', 'matplotlib', 'ipywidgets', 'numba', 'pandas'} & set(sys.modules))\n"
         "print(qb.display.table.__name__)"
     )
     output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

@@ -4,7 +4,7 @@ try:
     import matplotlib  # noqa: F401
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        "qbounds.display needs Matplotlib: install qbounds with its [display] extra",
+        "drawing needs Matplotlib, from the package's [display] extra: pip install matplotlib",
         name=error.name,
     ) from None
 

@@ -50,7 +50,7 @@ def exact(*, servers: int, arrival_rate: float, service_rate: float) -> float:
 
 
 def bounds(*, servers: int, arrival_rate: float, service_rate: float) -> Bounds:
-    """Return proven bounds, for any number of servers.
+    """Return proven bounds for any number of servers, with Poisson arrivals and exponential tasks.
 
     Above, the queues are independent. Below, either the arrivals are evenly spaced or every task
     waits for the mean time, whichever gives more.

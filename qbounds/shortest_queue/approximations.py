@@ -71,7 +71,8 @@ def improved_approximation(
     if servers > _VALIDATED_SERVERS:
         warnings.warn(
             f"the improved approximation was validated for up to {_VALIDATED_SERVERS} servers, "
-            f"not {servers:,}, and is 10% off by 32; qbounds.bound gives a proven answer",
+            f"not {servers:,}, and is 10% off by 32; for exponential times, qbounds.bound gives "
+            "a proven answer",
             AccuracyWarning,
             stacklevel=2,
         )

@@ -1,14 +1,16 @@
 """The shortest-queue system."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from qbounds._arguments import instance, non_negative, one_of, positive, stable_load, whole
-from qbounds.distributions import Distribution, Exponential
-from qbounds.errors import ModelError
+from qbounds.distributions import Distribution, Empirical, Exponential
+from qbounds.errors import AccuracyWarning, ModelError
 from qbounds.results import MEASURES, Measure
 
 _SHAPES = ("interarrival", "service")
+_MEAN_TOLERANCE = 0.02  # a rate that was rounded to two digits or so still agrees
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -35,6 +37,11 @@ class ShortestQueue:
     UnstableError
         If the load is 1 or more.
 
+    Warns
+    -----
+    AccuracyWarning
+        If an `Empirical` shape's measured mean disagrees with its rate. The rate is what counts.
+
     Examples
     --------
     >>> ShortestQueue(servers=8, arrival_rate=7.2, service_rate=1).load
@@ -55,6 +62,8 @@ class ShortestQueue:
         for name in _SHAPES:
             shape = instance(name, getattr(self, name), Distribution)  # type: ignore[type-abstract]
             non_negative(f"{name}.scv", getattr(shape, "scv", None))
+        _warn_if_rescaled("interarrival", self.interarrival, "arrival_rate", self.arrival_rate)
+        _warn_if_rescaled("service", self.service, "service_rate", self.service_rate)
 
     def __repr__(self) -> str:
         given = (f"{name}={v!r}" for name, v in vars(self).items() if v != Exponential())
@@ -88,6 +97,21 @@ class ShortestQueue:
         arrival = (changed(0, +1), self.arrival_rate)
         departures = [(changed(i, -1), self.service_rate) for i, n in enumerate(lengths) if n]
         return [arrival, *departures]
+
+
+def _warn_if_rescaled(name: str, shape: Distribution, rate_name: str, rate: float) -> None:
+    if not isinstance(shape, Empirical):
+        return
+    mean = shape.measured_mean
+    only_a_shape = abs(mean - 1) < 1e-9
+    if not only_a_shape and abs(mean * rate - 1) > _MEAN_TOLERANCE:
+        warnings.warn(
+            f"{name} has a measured mean of {mean:.6g}, but {rate_name}={rate:.6g} rescales it to "
+            f"{1 / rate:.6g}; give {rate_name}={1 / mean:.6g} to keep it, or divide the times by "
+            "their mean if only their shape is meant",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 def require_exponential(queue: ShortestQueue, method: str, advice: str) -> None:

@@ -6,20 +6,20 @@ book). So an upper bound at K servers and a lower bound at K - 1 settle the ques
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
-from qbounds._arguments import EPSILON, non_negative, one_of, positive, whole
+from qbounds._arguments import EPSILON, non_negative, one_of, percents, positive, whole
 from qbounds._progress import Progress
+from qbounds._search import first_passing
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
 from qbounds.markov._bracket import MAX_STATES
 from qbounds.results import MEASURES, Bounds, Measure
 from qbounds.shortest_queue.bounds import mean_bounds, tail_bounds
 from qbounds.shortest_queue.model import ShortestQueue
 
+_ASSUMPTIONS = "Poisson arrivals and independent exponential service times"
 _HEAVIEST = 10_000  # erlangs; beyond this, each size that is tried takes a minute or more
-_MOST_DOUBLINGS = 30
 # Most sizes are far from the target, so each is tried at these tolerances and budgets in turn.
 _EFFORTS = [
     (0.1, 20_000),
@@ -35,7 +35,7 @@ class Sizing:
     Attributes
     ----------
     servers
-        A number of servers that is proven to meet the target.
+        A number of servers that is proven to meet the target, under the `assumptions`.
     limit
         The most that is allowed: the target for a mean, or the share of jobs beyond a percentile.
     enough
@@ -57,14 +57,20 @@ class Sizing:
 
     @property
     def proven(self) -> bool:
-        """Whether it is also proven that no smaller number will do."""
+        """Whether it is also proven, under the `assumptions`, that no smaller number will do."""
         return self.one_fewer is None or self.one_fewer.lower > self.limit
+
+    @property
+    def assumptions(self) -> str:
+        """What the proof takes for granted. `qbounds.traces.diagnose` tests it on a log."""
+        return _ASSUMPTIONS
 
     def __repr__(self) -> str:
         fewer = "unstable" if self.one_fewer is None else f"in {self.one_fewer}"
         return (
             f"Sizing(servers={self.servers}: {self.enough.measure} in {self.enough}, and "
-            f"{fewer} with one fewer{'' if self.proven else ', which may also do'})"
+            f"{fewer} with one fewer{'' if self.proven else ', which may also do'}; "
+            f"assuming {self.assumptions})"
         )
 
 
@@ -80,8 +86,11 @@ def fewest_servers(
 ) -> Sizing:
     """Find the fewest shortest-queue servers that keep a mean or a percentile within a target.
 
-    Arrivals are Poisson and service times exponential. Each size is bounded only as tightly as it
-    takes to tell which side of the target it is on. A thousand servers take a few seconds.
+    The proof assumes Poisson arrivals and independent exponential service times. Real traffic can
+    need several times as many servers; if you have a log, use `qbounds.traces.fewest_servers`.
+
+    Each size is bounded only as tightly as it takes to tell which side of the target it is on. A
+    thousand servers take a few seconds.
 
     Parameters
     ----------
@@ -109,7 +118,8 @@ def fewest_servers(
     -----
     AccuracyWarning
         If the bounds at one server fewer cannot be parted from the target. The answer is then
-        enough, but perhaps not the fewest, and has ``proven=False``.
+        enough, but perhaps not the fewest, and has ``proven=False``. Also if ``percentile`` is
+        below 1, where a fraction was probably meant.
 
     Examples
     --------
@@ -123,6 +133,8 @@ def fewest_servers(
     service_rate = positive("service_rate", service_rate)
     target, max_states = non_negative("target", target), whole("max_states", max_states)
     one_of("measure", measure, MEASURES if percentile is None else MEASURES[:2])
+    if percentile is not None:
+        (percentile,) = percents("percentile", [percentile])
     offered = arrival_rate / service_rate
     if offered > _HEAVIEST:
         raise ModelError(
@@ -150,11 +162,14 @@ def fewest_servers(
                     break
             return found
 
-        servers = _first(lambda k: evidence(k).upper <= limit, unstable, math.isqrt(unstable) + 1)
+        servers = first_passing(
+            lambda k: evidence(k).upper <= limit, unstable, math.isqrt(unstable) + 1
+        )
         if servers is None:
             raise ConvergenceError(
-                f"no number of servers was proven to meet target={target!r}: it is too near what "
-                f"service alone takes, or max_states={max_states:,} is too small"
+                f"no number of servers was proven to meet target={target!r}, for {_ASSUMPTIONS}: "
+                f"it is too near what service alone takes, or max_states={max_states:,} is too "
+                "small"
             )
         one_fewer = evidence(servers - 1) if servers - 1 > unstable else None
         result = Sizing(servers=servers, limit=limit, enough=evidence(servers), one_fewer=one_fewer)
@@ -174,32 +189,20 @@ def _limit(
 ) -> float:
     """Return the limit on the bounded quantity, if enough servers could meet it."""
     if percentile is None:
-        limit, what = target, "mean"
+        limit, what, caveat = target, "mean", ""
         floor = {"response_time": 1 / service_rate, "waiting_time": 0.0, "jobs": offered}[measure]
         reachable = target > floor
     else:
-        if positive("percentile", percentile) >= 100:
-            raise ModelError(f"percentile must be below 100, not {percentile!r}")
-        limit, what = (100 - float(percentile)) / 100, f"percentile {float(percentile):g}"
+        limit, what = (100 - percentile) / 100, f"percentile {percentile:g}"
+        caveat = (
+            " if service times are exponential (yours may have a lighter tail: size from a log "
+            "with qbounds.traces.fewest_servers, or use qbounds.simulate with service=Empirical)"
+        )
         floor = -math.log(limit) / service_rate
         reachable = measure == "waiting_time" or target > floor
     if not reachable:
         raise ModelError(
-            f"target={target!r} cannot be met: with any number of servers, the {what} of {measure} "
-            f"is above {floor:.6g}"
+            f"target={target!r} cannot be met{caveat}: with any number of servers, the {what} of "
+            f"{measure} is above {floor:.6g}"
         )
     return limit
-
-
-def _first(enough: Callable[[int], bool], too_few: int, step: int) -> int | None:
-    """Return a size that passes, just above one that does not: by doubling, and then bisection."""
-    for _ in range(_MOST_DOUBLINGS):
-        if enough(too_few + step):
-            break
-        too_few, step = too_few + step, 2 * step
-    else:
-        return None
-    while step > 1:
-        half = step // 2
-        too_few, step = (too_few, half) if enough(too_few + half) else (too_few + half, step - half)
-    return too_few + 1

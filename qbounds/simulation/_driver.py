@@ -113,14 +113,17 @@ def estimate(
         length //= 2
     if warm_up is None:
         warm_up = min(math.ceil(_WARM_UP_MEMORIES * kernel.memory), length)
-    histogram = Histogram(kernel.typical_response) if percentiles else None
+    histogram = Histogram(kernel.typical_response, BATCHES) if percentiles else None
     scale = kernel.arrival_rate if measure == "jobs" else 1.0
 
     with Progress("qbounds", progress) as bar:
         jobs = _Jobs(kernel, bar)
 
-        def cells(count: int, total: int) -> Floats:
-            """Run ``total`` jobs, and return a row of (sum, size) for each of ``count`` cells."""
+        def cells(count: int, total: int, before: int = 0) -> Floats:
+            """Run ``total`` jobs, and return a row of (sum, size) for each of ``count`` cells.
+
+            The run already has ``before`` cells.
+            """
             rows = np.zeros((count, 2))
             for i, row in enumerate(rows):
                 for waits, responses in jobs.take((total + i) // count):
@@ -129,7 +132,7 @@ def estimate(
                         waits.size,
                     )
                     if histogram is not None:
-                        histogram.add(responses)
+                        histogram.add(responses, (before + i) * BATCHES // (before + count))
             return rows
 
         jobs.goal = warm_up + length
@@ -148,7 +151,10 @@ def estimate(
             if not doubt or 2 * length > customers or (mean == 0 and length >= _IDLE_RUN):
                 break
             jobs.goal = max(jobs.goal, warm_up + 2 * length)
-            run = np.concatenate([run[::2] + run[1::2], cells(_CELLS // 2, length)])
+            if histogram is not None:
+                histogram.merge_pairs()
+            merged = run[::2] + run[1::2]
+            run = np.concatenate([merged, cells(_CELLS // 2, length, before=len(merged))])
             length *= 2
 
     if doubt:
@@ -163,6 +169,9 @@ def estimate(
         seed=seed,
         converged=not doubt,
         percentiles={p: histogram.percentile(p) for p in percentiles} if histogram else {},
+        percentile_intervals=(
+            {p: _percentile_interval(histogram, p) for p in percentiles} if histogram else {}
+        ),
     )
 
 
@@ -179,6 +188,20 @@ def _interval(cells: Floats) -> tuple[float, float]:
     t = float(stdtrit(BATCHES - 1, 0.975))
     t += skew * (2 * t**2 + 1) / (6 * math.sqrt(BATCHES))
     return mean, t * spread * mean / math.sqrt(BATCHES)
+
+
+def _percentile_interval(histogram: Histogram, percent: float) -> tuple[float, float]:
+    """Turn an interval for a mean into one for a percentile.
+
+    The share of jobs beyond a fixed time is a mean, so the batches give it an interval. If the
+    share beyond the 99th percentile is 1% ± 0.1%, that percentile lies between the run's 98.9th
+    and its 99.1st.
+    """
+    batches = histogram.beyond(percent)
+    # The batches show no spread if hardly a job lies beyond. Independent jobs would have this much.
+    least = 1.96 * math.sqrt(percent * (100 - percent) / batches[:, 1].sum())
+    margin = max(100 * _interval(batches)[1], least)
+    return histogram.between(percent - margin, percent + margin)
 
 
 def _doubt(

@@ -8,6 +8,7 @@ from systems import queue
 
 import qbounds as qb
 from qbounds.shortest_queue import _kernel
+from qbounds.simulation import pool
 
 ROUTINGS = ["shortest_queue", "bernoulli", "round_robin", "power_of_d"]
 SHORT_RUNS = pytest.mark.filterwarnings("ignore::qbounds.AccuracyWarning")
@@ -82,8 +83,8 @@ def test_every_job_joins_a_queue_that_really_is_shortest(routing, chunk, monkeyp
         start = seen[-1][0] if seen else 0
         seen.extend(zip(start + times, services, server_of[-times.size :], waits, strict=True))
 
-    loop = _kernel.route_by_length
-    monkeypatch.setattr(_kernel, "compiled", lambda _: record)
+    loop = pool.route_by_length
+    monkeypatch.setattr(pool, "compiled", lambda _: record)
     monkeypatch.setattr(_kernel, "CHUNK", chunk)
     lumpy = qb.Empirical([0, 0, 1, 3])
     system = qb.ShortestQueue(
@@ -208,3 +209,23 @@ class Doubled(qb.Distribution):
 def test_bad_input_is_named(options, message):
     with pytest.raises(qb.ModelError, match=message):
         qb.simulate(**{"model": queue(2, 0.5)} | options)
+
+
+@SHORT_RUNS
+@pytest.mark.parametrize("options", [{"customers": 50_000}, {"rtol": 0.008}])
+def test_the_intervals_cover_mm1s_percentiles_about_95_times_in_100(options):
+    # The response time is exponential with rate 1/2. With rtol, the batches are merged as they go.
+    percents = (10, 50, 99)
+    runs = [qb.simulate(queue(1, 0.5), percentiles=percents, seed=s, **options) for s in range(100)]
+    for percent in percents:
+        truth = -2 * math.log(1 - percent / 100)
+        low, high = np.transpose([run.percentile_intervals[percent] for run in runs])
+        assert np.sum((low <= truth) & (truth <= high)) >= 90
+        spread = np.std([run.percentiles[percent] for run in runs])
+        assert np.median(high - low) < 6.5 * spread
+
+
+@SHORT_RUNS
+def test_a_percentile_beyond_the_run_has_no_upper_end():
+    found = qb.simulate(queue(1, 0.5), customers=1000, percentiles=[99.99], seed=1)
+    assert found.percentile_intervals[99.99][1] == math.inf and "to inf)" in repr(found)

@@ -4,20 +4,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qbounds.markov._arrays import Floats, Ints
+from qbounds.simulation._compile import helper
 
 # Numba tests every signed index for being negative, and unsigned ones skip that test.
 index = np.uint32
 Indices = NDArray[np.uint32]
 
 
+@helper
+def occupy(free: Floats, server: int, until: float) -> None:
+    """Keep the server's first free slot busy ``until`` then.
+
+    ``free[server]`` is when each of its slots runs dry, as a binary heap with the earliest first.
+    """
+    slots, place = free.shape[1], 0
+    while 2 * place + 1 < slots:
+        child = 2 * place + 1
+        if child + 1 < slots:
+            child += free[server, index(child + 1)] < free[server, index(child)]
+        if free[server, index(child)] >= until:
+            break
+        free[server, index(place)] = free[server, index(child)]
+        place = child
+    free[server, index(place)] = until
+
+
 def route_blindly(
     times: Floats, services: Floats, chosen: Ints, free: Floats, waits: Floats
 ) -> None:
-    """Serve jobs whose servers are already chosen. ``free`` is when each server runs dry."""
+    """Serve jobs whose servers are already chosen."""
     for job in range(times.size):
-        start = max(times[job], free[chosen[job]])
+        start = max(times[job], free[chosen[job], 0])
         waits[job] = start - times[job]
-        free[chosen[job]] = start + services[job]
+        occupy(free, chosen[job], start + services[job])
 
 
 def route_by_length(
@@ -50,7 +69,7 @@ def route_by_length(
     seen = index(0)
     for cell in range(earlier.size):
         seen = earlier[cell] = max(seen, earlier[cell])
-    # The files are linked lists of slots, which end in `none`.
+    # The files are linked lists of entries, which end in `none`.
     none = index(leaves.size)
     filed, following = np.full(count + 1, none, index), np.empty(leaves.size, index)
     # The inverse of `order`, and the number of queues shorter than each length.
@@ -61,10 +80,10 @@ def route_by_length(
     for n in range(int(lengths.max()) - 1, -1, -1):
         shorter[n] = min(shorter[n], shorter[n + 1])
 
-    for slot in range(leaves.size):
+    for entry in range(leaves.size):
         due = index(0)
-        if slot >= left_over:
-            job = index(slot - left_over)
+        if entry >= left_over:
+            job = index(entry - left_over)
             gone = filed[job]
             while gone != none:
                 server = server_of[gone]
@@ -94,16 +113,24 @@ def route_by_length(
                 order[back], place[server] = server, back
                 shorter[longer] = back
             lengths[server] += 1
-            start = max(times[job], free[server])
+            start = max(times[job], free[server, 0])
             waits[job] = start - times[job]
-            free[server] = leaves[index(slot)] = start + services[job]
-            server_of[index(slot)], due = server, index(job + 1)
+            leaves[index(entry)] = start + services[job]
+            occupy(free, server, start + services[job])
+            server_of[index(entry)], due = server, index(job + 1)
 
-        leaving = leaves[index(slot)]
+        leaving = leaves[index(entry)]
         if leaving <= last:
-            after = earlier[index(leaving * cells_per_time)]
+            its_cell = index(leaving * cells_per_time)
+            after = earlier[its_cell]
             after = index(after + (times[after] < leaving))  # the usual step, with no branch
-            while times[after] < leaving:
-                after = index(after + 1)
+            if times[after] < leaving:  # a burst can crowd one cell, so bisect what is left of it
+                end = earlier[its_cell + 1]
+                while after < end:
+                    middle = index((after + end) // 2)
+                    if times[middle] < leaving:
+                        after = index(middle + 1)
+                    else:
+                        end = middle
             due = max(due, after)
-            following[index(slot)], filed[due] = filed[due], slot
+            following[index(entry)], filed[due] = filed[due], entry

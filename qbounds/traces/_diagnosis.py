@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from qbounds._arguments import instance
 from qbounds.traces import _statistics as statistics
 from qbounds.traces._trace import Trace, summary
@@ -171,7 +173,6 @@ def diagnose(trace: Trace) -> Diagnosis:
 
     Examples
     --------
-    >>> import numpy as np
     >>> gaps, services = np.random.default_rng(1).exponential(size=(2, 5000))
     >>> diagnose(Trace(arrivals=gaps.cumsum(), service_times=services)).trusted
     ('bound', 'simulate', 'replay')
@@ -184,8 +185,11 @@ def diagnose(trace: Trace) -> Diagnosis:
         width, counts = statistics.counts(trace.arrivals, statistics.PARTS, trace.resolution)
         steady, rates = statistics.is_steady(counts), (counts / width).tolist()
     poisson = steady and not any(scale.too_variable or scale.too_regular for scale in scales)
-    free_gaps = poisson or not any(scale.order_matters for scale in scales)
-    runs = statistics.service_runs(trace)
+    free_gaps = poisson or not (
+        any(scale.order_matters for scale in scales)
+        or statistics.come_in_runs(np.diff(trace.arrivals), trace)
+    )
+    runs = statistics.come_in_runs(trace.service_times, trace)
     return Diagnosis(
         trace=trace,
         conclusive=conclusive,

@@ -129,15 +129,16 @@ def is_exponential(times: Floats) -> bool:
     )
 
 
-def service_runs(trace: Trace) -> bool:
-    """Whether the means of successive service times vary more than independence allows."""
-    times = trace.service_times
+def come_in_runs(times: Floats, trace: Trace) -> bool:
+    """Whether the means of successive gaps, or service times, vary more than independence allows."""
     # A coarse clock does not tell the order within a step, so a block spans several steps.
     in_a_step = trace.arrival_rate * trace.resolution if trace.resolution else 0
     block = max(_BLOCK, math.ceil(5 * in_a_step))
     blocks = times.size // block
+    if blocks < 5:
+        return False
     capped = np.minimum(times, np.percentile(times, 95))  # or a few outliers would decide it
-    if blocks < 5 or scv(capped) < 1e-12:
+    if scv(capped) < 1e-12:
         return False
     means = capped[: blocks * block].reshape(blocks, block).mean(axis=1)
     ratio = block * means.var(ddof=1) / capped.var()

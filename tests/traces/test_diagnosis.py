@@ -62,6 +62,13 @@ def test_other_service_times_are_told_from_exponential(service):
     assert found.poisson and not found.exponential and found.trusted == ("simulate", "replay")
 
 
+def test_runs_of_short_gaps_show_even_where_long_pauses_set_the_variance():
+    rng = np.random.default_rng(0)
+    gaps = rng.exponential(np.repeat(rng.choice([0.2, 1], 200), 100))
+    gaps[rng.random(gaps.size) < 0.02] = 100
+    assert not diagnose(Trace(gaps.cumsum(), rng.exponential(size=gaps.size))).independent
+
+
 def test_exponential_times_in_runs_are_not_independent():
     found = diagnose(logs.poisson(5000, service=lambda rng, n: np.sort(rng.exponential(size=n))))
     assert found.exponential and not found.independent and found.trusted == ("replay",)

@@ -17,6 +17,7 @@ SECOND = 10**9  # moments are counted in nanoseconds
 _NOT_A_TIME = np.iinfo(np.int64).min
 _ISO_LINES = re.compile(r"(?:(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?\n)*+")
 _CLOCK = re.compile(r"(?<!\d)(\d\d?):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d+))?)?(?![\d:])")
+_SECONDS = re.compile(r":(?<=\d:[0-5]\d:)([0-5]\d(?:[.,]\d+)?+)(?![\d:])", re.ASCII)
 _AFTER_CLOCK = re.compile(
     r" *(?:(?P<half>[ap])\.? ?m\.?)? *(?P<label>[a-z]{1,5})?"
     r" *(?:(?P<sign>[+-])(?P<hours>[01]?\d):?(?P<minutes>[0-5]\d)?(?: [a-z]+)?)?"
@@ -117,16 +118,17 @@ class DateColumn:
         return dict.fromkeys(self._readings.ways, found.to_numpy(dtype="datetime64[ns]"))
 
     def _in_parts(self, cells: Cells) -> tuple[dict[bool, Any], Mask]:
-        """Split off each time of day. The dates that are left are few, and each is read once."""
-        days, times, zoned = zip(*map(self._split, cells), strict=True)
-        codes, distinct = self._pandas.factorize(np.array(days, dtype=object))
-        self.dated |= any(day.strip("[ ") and day != _UNREADABLE.day for day in distinct)
+        """With their seconds set aside, the stamps are few, and each is read only once."""
+        minutes, seconds = _without_seconds(cells)
+        codes, distinct = self._pandas.factorize(np.array(minutes, dtype=object))
+        stamps = [self._split(text) for text in distinct]
+        self.dated |= any(s.day.strip("[ ") and s != _UNREADABLE for s in stamps)
+        times = (np.array([s.time for s in stamps])[codes] + seconds).astype("timedelta64[ns]")
         values = {}
         for dayfirst in self._readings.ways:
-            midnights = np.array([_midnight(day, dayfirst, self._told) for day in distinct])
-            since = np.array(times, dtype="timedelta64[ns]")
-            values[dayfirst] = midnights.astype("datetime64[ns]")[codes] + since
-        return values, np.array(zoned)
+            midnights = np.array([_midnight(s.day, dayfirst, self._told) for s in stamps])
+            values[dayfirst] = midnights.astype("datetime64[ns]")[codes] + times
+        return values, np.array([s.zoned for s in stamps])[codes]
 
     def _split(self, cell: str) -> _Stamp:
         text = bare(cell)
@@ -147,6 +149,20 @@ class DateColumn:
         return _Stamp(text[: clock.start()], time, suffix.offset is not None)
 
 
+def _without_seconds(cells: Cells) -> tuple[Cells, Any]:
+    """Return the stamps with their seconds set to 0, and those seconds as nanoseconds.
+
+    If any stamp has none, all are returned as they are.
+    """
+    pieces = _SECONDS.split("\n".join(cells))
+    minutes, seconds = ":00".join(pieces[::2]).split("\n"), pieces[1::2]
+    one_each = len(minutes) == len(seconds) == len(cells)
+    if not one_each or not all(map(_SECONDS.search, set(minutes))):
+        return cells, 0
+    numbers = np.array(" ".join(seconds).replace(",", ".").split(), dtype=float)
+    return minutes, np.rint(numbers * SECOND).astype(np.int64)
+
+
 @functools.lru_cache(maxsize=1000)
 def _suffix(text: str) -> _Suffix | None:
     found = _AFTER_CLOCK.fullmatch(text)
@@ -160,6 +176,7 @@ def _suffix(text: str) -> _Suffix | None:
     return _Suffix(found["half"], None, found["label"])
 
 
+@functools.lru_cache(maxsize=1000)
 def _midnight(text: str, dayfirst: bool, told: bool) -> int:
     """Return when a date begins. An empty text, from a time of day alone, is the first of 1970."""
     if not text.strip("[ "):

@@ -43,7 +43,7 @@ class Delimited:
         reader = csv.reader(text, delimiter=self.separator, skipinitialspace=True)
         pick, width, first = operator.itemgetter(*columns), len(self.names), columns[0]
         lines: list[int] = []
-        rows: list[tuple[str, ...]] = []
+        cells: list[str] = []
         end = above
         limit = csv.field_size_limit(MAX_LINE)
         try:
@@ -54,16 +54,16 @@ class Delimited:
                 usual = len(row) == width and row[first][:1].isdigit()
                 if usual or self._is_request(row, columns, line, ledger):
                     lines.append(line)
-                    rows.append(pick(row))
-                    if len(rows) == BATCH:
-                        yield Batch(lines, list(zip(*rows, strict=True)))
-                        lines, rows = [], []
+                    cells += pick(row)
+                    if len(lines) == BATCH:
+                        yield Batch.of_rows(lines, cells)
+                        lines, cells = [], []
         except csv.Error as error:
             raise ModelError(f"line {end + 1}: a quote may not be closed ({error})") from None
         finally:
             csv.field_size_limit(limit)
-        if rows:
-            yield Batch(lines, list(zip(*rows, strict=True)))
+        if lines:
+            yield Batch.of_rows(lines, cells)
 
     def _is_request(
         self, row: list[str], columns: Sequence[int], line: int, ledger: Ledger

@@ -11,7 +11,7 @@ from qbounds.traces._reading._rows import BATCH, BLANK, Batch, Ledger
 from qbounds.traces._reading._source import Source
 
 # Numbers stay as text, to be read in the same way as those of a CSV file.
-_decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).decode
+_decode = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str).raw_decode
 _Path = tuple[str, ...]
 
 
@@ -30,7 +30,7 @@ class JsonLines:
         paths: dict[_Path, None] = {}
         for text in source.head.replace("\r", "\n").split("\n"):
             with contextlib.suppress(ValueError, RecursionError):
-                paths.update(dict.fromkeys(_paths(_decode(text.strip(BLANK)))))
+                paths.update(dict.fromkeys(_paths(_decode(text.strip(BLANK))[0])))
         self._paths = [path for path in paths if path]
         if not self._paths:
             raise ModelError(
@@ -42,25 +42,26 @@ class JsonLines:
     def batches(self, columns: Sequence[int], ledger: Ledger) -> Iterator[Batch]:
         paths = [self._paths[i] for i in columns]
         lines: list[int] = []
-        records: list[Any] = []
+        cells: list[str] = []
         for line, text in enumerate(self._source.text, start=1):
             if not (text := text.strip(BLANK)):
                 ledger.left_out["{} with nothing in"] += 1
                 continue
             try:
-                record = _decode(text)
+                record, end = _decode(text)
             except (ValueError, RecursionError):
-                record = None
-            if not isinstance(record, dict):
+                record, end = None, 0
+            if end != len(text) or not isinstance(record, dict):
                 ledger.reject(line, "this is not one whole JSON object")
                 continue
             lines.append(line)
-            records.append([_cell(record, path) for path in paths])
-            if len(records) == BATCH:
-                yield Batch(lines, list(zip(*records, strict=True)))
-                lines, records = [], []
-        if records:
-            yield Batch(lines, list(zip(*records, strict=True)))
+            for path in paths:
+                cells.append(_cell(record, path))
+            if len(lines) == BATCH:
+                yield Batch.of_rows(lines, cells)
+                lines, cells = [], []
+        if lines:
+            yield Batch.of_rows(lines, cells)
 
 
 def _paths(value: Any, above: _Path = ()) -> Iterator[_Path]:

@@ -58,6 +58,12 @@ class Batch:
     lines: Sequence[int]  # where each row starts in the file, counted from 1
     columns: Sequence[Cells]
 
+    @classmethod
+    def of_rows(cls, lines: Sequence[int], cells: Cells) -> "Batch":
+        """Take the cells row by row in one list. A list of rows would keep the collector busy."""
+        width = len(cells) // len(lines)
+        return cls(lines, [cells[column::width] for column in range(width)])
+
 
 class Table(Protocol):
     names: list[str]

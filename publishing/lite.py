@@ -15,7 +15,7 @@ import qbounds
 from publishing import BOOK, ROOT, PublishingError, notebooks
 from publishing.plain import plain
 
-INSTALL = f"%pip install -q qbounds=={qbounds.__version__} matplotlib sympy ipywidgets"
+INSTALL = f"%pip install -q qbounds=={qbounds.__version__} matplotlib pandas sympy ipywidgets"
 SHORTEN = """\
 # A browser has no Numba, so simulations are cut short here. Their intervals are wider than the
 # text describes, and the checks that need long runs are left out.

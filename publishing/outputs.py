@@ -22,7 +22,7 @@ from nbformat import NotebookNode
 
 from publishing import BOOK, BUILD, ROOT
 
-LIBRARIES = ("numpy", "scipy", "sympy", "matplotlib")
+LIBRARIES = ("numpy", "scipy", "sympy", "matplotlib", "pandas")
 # A slider's ready-made frames are stored in its output's metadata, where viewers ignore them.
 FRAMES = "qbounds_frames"
 

@@ -9,6 +9,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell
 from pybtex.database import parse_file
 
 from publishing import BOOK, notebooks, outputs
+from publishing.cells import for_readers
 
 _DIRECTIVE = re.compile(r"^```\{([\w:-]+)\} ?(.*)\n((?::\w+:.*\n)*)((?:.*\n)*?)```$", re.MULTILINE)
 _ROLE = re.compile(r"\{([\w:]+)\}`([^`]+)`")
@@ -52,6 +53,8 @@ def _role(match: re.Match[str]) -> str:
 
 def _directive(match: re.Match[str]) -> str:
     kind, title, body = match[1].removeprefix("prf:"), match[2], match[4].strip()
+    if kind == "index":
+        return ""
     if kind == "dropdown":
         return f"<details><summary>{title}</summary>\n\n{body}\n\n</details>"
     if kind.startswith("solution"):
@@ -62,7 +65,8 @@ def _directive(match: re.Match[str]) -> str:
         return f"### Exercise: {title}\n\n{body}"
     # In a quotation, the marks that start each line would end up inside a displayed formula.
     body = re.sub(r"\$\$.*?\$\$", lambda m: " ".join(m[0].split()), body, flags=re.DOTALL)
-    lines = [f"**{kind.title()}: {title}**", "", *body.splitlines()]
+    heading = title if kind == "admonition" else f"{kind.title()}: {title}"
+    lines = [f"**{heading}**", "", *body.splitlines()]
     return "\n".join(f"> {line}".rstrip() for line in lines)
 
 
@@ -74,7 +78,7 @@ def markdown(text: str) -> str:
 
 def plain(path: Path, first_cell: str = "") -> NotebookNode:
     """Return the chapter with its outputs, and with ``first_cell`` as code below its title."""
-    notebook, cells = outputs.current(path), []
+    notebook, cells = for_readers(outputs.current(path)), []
     for cell in notebook.cells:
         cells.append(cell)
         if cell.cell_type == "markdown":

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
+from docutils import nodes
 from sphinx.application import Sphinx
 from sphinx.config import Config
 
-from publishing import ROOT, notebooks, outputs
+from publishing import ROOT, cells, notebooks, outputs
 from publishing.plain import plain
 
 
@@ -19,10 +20,18 @@ def configure(app: Sphinx, config: Config) -> None:
 
 
 def for_paper(text: str) -> str:
-    """TeX numbers the chapters itself, and Sphinx's environment for formulas allows no tag."""
+    """TeX numbers the chapters itself."""
     text = re.sub(r"\A# [\d.]+ ", "# ", text)
-    text = text.replace("{prf:proof}", "{admonition} Proof")  # or its box would have no title
-    return re.sub(r"\\tag\{(.*?)\}", r"\\qquad\\text{(\1)}", text)
+    return text.replace("{prf:proof}", "{admonition} Proof")  # or its box would have no title
+
+
+def free_the_tags(app: Sphinx, tree: nodes.document, page: str) -> None:
+    """Sphinx wraps a formula in an environment that allows no tag, so wrap it here instead."""
+    for formula in tree.findall(nodes.math_block):
+        if r"\tag{" in formula.astext() and not formula.get("nowrap"):
+            wrapped = rf"\begin{{equation*}}{formula.astext().strip()}\end{{equation*}}"
+            formula[:] = [nodes.Text(wrapped)]
+            formula["nowrap"] = formula["no-wrap"] = True
 
 
 def supply_outputs(app: Sphinx, page: str, source: list[str]) -> None:
@@ -31,7 +40,7 @@ def supply_outputs(app: Sphinx, page: str, source: list[str]) -> None:
         if on_paper and page == "book/survey/index":  # its own headings would take 6.1 and 6.2
             source[0] = re.sub(r"^## (.*)", r"**\1**", for_paper(source[0]), flags=re.MULTILINE)
         return
-    notebook = outputs.current(path)
+    notebook = cells.for_readers(outputs.current(path))
     # Paper cannot unfold a cell. A page keeps even a prose cell's code, so that it can be run.
     renamed = {"hide-input": "remove-input"} if on_paper else {"remove-input": "prose"}
     for cell in notebook.cells:
@@ -67,6 +76,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.add_config_value("qbounds_fingerprint", "", "env")
     app.connect("config-inited", configure)
     app.connect("source-read", supply_outputs)
+    app.connect("doctree-resolved", free_the_tags)
     app.connect("html-page-context", describe_page)
     app.connect("build-finished", write_downloads)
     return {"parallel_read_safe": True}

@@ -28,10 +28,12 @@ function typeset(output) {
   const fresh = [...output.querySelectorAll(unset)].filter((node) => node.textContent);
   for (const node of fresh) {
     const formulas = [];
-    const text = node.textContent.replace(/\$+([^$]+)\$+/g, (_, tex) => `@@${formulas.push(tex)}@@`);
+    const text = node.textContent.replace(/(\$+)([^$]+)\$+/g, (_, dollars, tex) => {
+      return `@@${formulas.push(dollars === "$$" ? `\\[${tex}\\]` : `\\(${tex}\\)`)}@@`;
+    });
     node.innerHTML = marked.parse(text).replace(/@@(\d+)@@/g, '<span data-formula="$1"></span>');
     for (const span of node.querySelectorAll("[data-formula]")) {
-      span.textContent = `\\(${formulas[span.dataset.formula - 1]}\\)`;
+      span.textContent = formulas[span.dataset.formula - 1];
     }
     node.classList.add("math");
   }

@@ -9,8 +9,21 @@ except ModuleNotFoundError as error:
     ) from None
 
 from qbounds.display.diagrams import state_diagram
+from qbounds.display.formulas import Equation, equation, equations
 from qbounds.display.sliders import Slider, slider
 from qbounds.display.style import use_style
+from qbounds.display.systems import system_diagram
 from qbounds.display.tables import Table, table
 
-__all__ = ["Slider", "Table", "slider", "state_diagram", "table", "use_style"]
+__all__ = [
+    "Equation",
+    "Slider",
+    "Table",
+    "equation",
+    "equations",
+    "slider",
+    "state_diagram",
+    "system_diagram",
+    "table",
+    "use_style",
+]

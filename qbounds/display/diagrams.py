@@ -99,7 +99,7 @@ def _default_name(state: State) -> str:
 
 def _write(ax: Axes, place: Floats, text: str, colour: Any) -> None:
     if text:
-        ax.text(place[0], place[1], text, color=colour, fontsize=8, ha="center", va="center")
+        ax.text(place[0], place[1], text, color=colour, fontsize=10, ha="center", va="center")
 
 
 def _towards(start: Floats, end: Floats) -> Floats:

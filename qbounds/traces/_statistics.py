@@ -130,7 +130,7 @@ def is_exponential(times: Floats) -> bool:
 
 
 def come_in_runs(times: Floats, trace: Trace) -> bool:
-    """Whether the means of successive gaps, or service times, vary more than independence allows."""
+    """Whether means of successive gaps, or service times, vary more than independence allows."""
     # A coarse clock does not tell the order within a step, so a block spans several steps.
     in_a_step = trace.arrival_rate * trace.resolution if trace.resolution else 0
     block = max(_BLOCK, math.ceil(5 * in_a_step))

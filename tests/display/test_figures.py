@@ -1,9 +1,10 @@
 import matplotlib.pyplot as plt
 import pytest
-from matplotlib.patches import Circle, FancyArrowPatch
+import sympy
+from matplotlib.patches import Circle, FancyArrowPatch, Rectangle
 
 import qbounds as qb
-from qbounds.display import state_diagram, table, use_style
+from qbounds.display import equation, equations, state_diagram, system_diagram, table, use_style
 
 
 def test_a_diagram_shows_the_rules_states_and_summed_rates():
@@ -37,3 +38,23 @@ def test_a_table_escapes_bars_and_refuses_a_ragged_row():
     ]
     with pytest.raises(qb.ModelError, match="one cell for each"):
         table(["a", "b"], [(1,)])
+
+
+@pytest.mark.parametrize(
+    ("jobs", "servers", "squares"), [([3, 0, 2], None, 5), (7, 3, 7), (2, 3, 2)]
+)
+def test_a_system_has_a_square_for_each_job_and_a_circle_for_each_server(jobs, servers, squares):
+    ax = system_diagram(jobs, servers=servers)
+    plt.close(ax.figure)
+    assert [sum(type(p) is kind for p in ax.patches) for kind in (Rectangle, Circle)] == [
+        squares,
+        3,
+    ]
+
+
+def test_an_equation_has_its_left_hand_side_and_its_number():
+    rho = sympy.Symbol("rho")
+    assert equation("L", rho**2, number="1.2")._repr_latex_() == r"$$L = \rho^{2} \tag{1.2}$$"
+    assert r"\rho &\le 1" in equations({rho: 1}, relation=r"\le").latex
+    with pytest.raises(qb.ModelError, match="two sides"):
+        equation(rho)

@@ -8,7 +8,7 @@ import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
-from publishing import PublishingError, build, lite, notebooks, outputs, reader
+from publishing import PublishingError, build, cells, lite, notebooks, outputs, reader
 from publishing.plain import markdown, plain
 
 
@@ -82,7 +82,8 @@ def test_a_plain_copy_has_no_raw_directive_and_the_same_code(stored, path):
     prose = "\n".join(cell.source for cell in copy.cells if cell.cell_type == "markdown")
     assert re.findall(r"```\{.*|\{[\w:]+\}`.*|^:\w+:.*", prose, re.MULTILINE) == []
     code = [
-        [c.source for c in nb.cells if c.cell_type == "code"] for nb in (copy, outputs.read(path))
+        [c.source for c in nb.cells if c.cell_type == "code"]
+        for nb in (copy, cells.for_readers(outputs.read(path)))
     ]
     assert code[0] == code[1]
     nbformat.validate(lite.for_browser(path))

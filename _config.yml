@@ -52,6 +52,7 @@ sphinx:
       - sphinx_proof
       - sphinx-mathjax-offline
       - publishing.sphinx_book
+      - publishing.sphinx_animation
     autodoc_member_order: bysource
     autodoc_typehints: none
     bibtex_reference_style: author_year

@@ -22,6 +22,7 @@ parts:
     chapters:
       - file: book/appendices/notation
       - file: book/appendices/errata
+      - file: book/appendices/logs
       - file: book/appendices/api
       - file: book/appendices/api_multiserver
       - file: book/appendices/performance

@@ -1,4 +1,5 @@
 import ast
+import os
 import re
 import shutil
 import subprocess
@@ -83,6 +84,26 @@ def test_the_wheel_runs_the_readme_with_numpy_and_scipy_alone(tmp_path):
     assert all(
         (alone / "qbounds" / name).exists() for name in ("py.typed", "display/book.mplstyle")
     )
+
+
+def test_the_readmes_command_works_from_an_installed_wheel(tmp_path):
+    readme, home = (ROOT / "README.md").read_text("utf-8"), tmp_path / "installed"
+    pip = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-index"]
+    subprocess.run([*pip, "--target", home, lite.wheel(tmp_path)], check=True)
+
+    def run(*command):
+        environment = {**os.environ, "PYTHONPATH": str(home)}
+        done = subprocess.run(
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    assert str(home) in run(sys.executable, "-c", "import qbounds; print(qbounds.__file__)")
+    run(sys.executable, "-c", re.search(r"```python\n(import random.*?)```", readme, re.DOTALL)[1])
+    arguments, printed = re.search(r"\$ qbounds (.*?)\n(.*?)```", readme, re.DOTALL).groups()
+    assert run(shutil.which("qbounds", path=home / "bin"), *arguments.split()) == printed
+    assert qb.__version__ in run(sys.executable, "-m", "qbounds", "--version")
 
 
 def test_the_progress_bar_shows_only_when_slow_and_wanted(monkeypatch, capsys):

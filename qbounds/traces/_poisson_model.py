@@ -22,7 +22,7 @@ from qbounds.traces._wording import counted, duration, rounded
 
 _HEAVIEST_TO_BOUND = 300  # erlangs; above this the bounds take longer than the replays
 _STATES = 200_000
-_JOBS = 200_000  # in a made-up log, unless the pool is large
+_JOBS = (20_000, 200_000)  # in a made-up log: five times the real one, within these limits
 _JOBS_FOR_EACH_SLOT = 200
 _MOST_JOBS = 2_000_000
 
@@ -41,7 +41,8 @@ def compare(
         return Comparison(None, "The log has no rates from which to make a Poisson model.")
     rng = np.random.default_rng(seed)
     offered = trace.offered_load * setup.speed
-    jobs = int(np.clip(_JOBS_FOR_EACH_SLOT * offered, _JOBS, _MOST_JOBS))
+    for_a_large_pool = min(_JOBS_FOR_EACH_SLOT * offered, _MOST_JOBS)
+    jobs = int(max(np.clip(5 * len(trace), *_JOBS), for_a_large_pool))
     arrivals = rng.exponential(1 / trace.arrival_rate, jobs).cumsum()
 
     def simulated(services: Floats) -> int | None:

@@ -23,8 +23,10 @@ from nbformat import NotebookNode
 from publishing import BOOK, BUILD, ROOT
 
 LIBRARIES = ("numpy", "scipy", "sympy", "matplotlib", "pandas")
-# A slider's ready-made frames are stored in its output's metadata, where viewers ignore them.
+# The HTML of a slider or an animation is for the site alone. It is stored in its output's
+# metadata, where viewers ignore it and show the still.
 FRAMES = "qbounds_frames"
+_FOR_THE_SITE = ('<div class="qb-slider"', '<div class="qb-animation"')
 
 
 def fingerprint(package: Path) -> str:
@@ -83,7 +85,7 @@ def _run(path: Path, target: Path) -> None:
     )
     for cell in notebook.cells:
         for output in cell.get("outputs", []):
-            if "qb-slider" in output.get("data", {}).get("text/html", ""):
+            if output.get("data", {}).get("text/html", "").startswith(_FOR_THE_SITE):
                 output.metadata[FRAMES] = output.data.pop("text/html")
     notebook.metadata["qbounds_stamp"] = stamp(notebook)
     target.parent.mkdir(parents=True, exist_ok=True)

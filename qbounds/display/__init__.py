@@ -1,4 +1,4 @@
-"""Figures, tables and sliders for notebooks. These need the ``display`` extra."""
+"""Figures, tables, sliders and animations for notebooks. These need the ``display`` extra."""
 
 try:
     import matplotlib  # noqa: F401
@@ -8,6 +8,7 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from None
 
+from qbounds.display.animations import Animation, animation
 from qbounds.display.diagrams import state_diagram
 from qbounds.display.formulas import Equation, equation, equations
 from qbounds.display.sliders import Slider, slider
@@ -16,9 +17,11 @@ from qbounds.display.systems import system_diagram
 from qbounds.display.tables import Table, table
 
 __all__ = [
+    "Animation",
     "Equation",
     "Slider",
     "Table",
+    "animation",
     "equation",
     "equations",
     "slider",

@@ -52,6 +52,7 @@ sphinx:
       - sphinx_proof
       - sphinx-mathjax-offline
       - publishing.sphinx_book
+      - publishing.sphinx_lookup
       - publishing.sphinx_animation
     autodoc_member_order: bysource
     autodoc_typehints: none
@@ -62,10 +63,13 @@ sphinx:
     html_static_path: [book/_static]
     html_title: Bounding Multiserver Queues
     latex_elements:
-      # The typewriter font is too faint as it comes, and a table's short columns too narrow.
+      # The usual typewriter font is too faint, and a table's short columns too narrow. The
+      # bibliography goes straight under the References page's own heading.
       preamble: >-
-        \setmonofont{FreeMono}[Extension=.otf, UprightFont=*, BoldFont=*Bold,
-        ItalicFont=*Oblique, BoldItalicFont=*BoldOblique, FakeBold=2]
+        \setmonofont{DejaVuSansMono}[Extension=.ttf, UprightFont=*, BoldFont=*-Bold,
+        ItalicFont=*-Oblique, BoldItalicFont=*-BoldOblique, Scale=0.85]
+        \renewenvironment{sphinxthebibliography}[1]
+        {\renewcommand{\chapter}[2]{}\begin{thebibliography}{#1}}{\end{thebibliography}}
         \setlength{\tymin}{38pt}
     # Without this, $$ straight after a line of text leaves stray dollars, and no warning.
     myst_dmath_double_inline: true

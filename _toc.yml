@@ -30,3 +30,4 @@ parts:
       - file: book/appendices/teaching
       - file: book/appendices/contributing
       - file: book/appendices/references
+      - file: book/appendices/subjects

@@ -1,5 +1,6 @@
 """Turn the notebooks in book/ into a site, a PDF and notebooks for readers. `run.py` calls this."""
 
+import re
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -9,6 +10,11 @@ BUILD = ROOT / "_build"
 
 class PublishingError(Exception):
     """Something that the person at the terminal can mend. The message says how."""
+
+
+def pages() -> list[str]:
+    """Return the names of the book's pages, such as "survey/fluid", in reading order."""
+    return re.findall(r"(?:root|file): book/(\S+)", (ROOT / "_toc.yml").read_text(encoding="utf-8"))
 
 
 def notebooks() -> list[Path]:

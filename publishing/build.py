@@ -13,6 +13,7 @@ _TEX_FILES = {
     "fontspec.sty": "texlive-latex-recommended",
     "pzdr.tfm": "texlive-fonts-recommended",
     "FreeSerif.otf": "fonts-freefont-otf",
+    "DejaVuSansMono-Oblique.ttf": "fonts-dejavu",
 }
 
 

@@ -1,6 +1,5 @@
 """JupyterLite: the chapters and the `qbounds` wheel, running in the reader's browser."""
 
-import ast
 import json
 import shutil
 import subprocess
@@ -18,7 +17,7 @@ from publishing.plain import plain
 INSTALL = f"%pip install -q qbounds=={qbounds.__version__} matplotlib pandas sympy ipywidgets"
 SHORTEN = """\
 # A browser has no Numba, so simulations are cut short here. Their intervals are wider than the
-# text describes, and the checks that need long runs are left out.
+# text describes.
 import warnings
 
 import qbounds as qb
@@ -39,8 +38,8 @@ warnings.filterwarnings("ignore", "a run of", qb.AccuracyWarning)"""
 def for_browser(path: Path) -> NotebookNode:
     """Return the plain chapter, scaled down.
 
-    A cell tagged ``long-run`` loses its asserts, and its ``short_run`` metadata maps pieces of its
-    code to their replacements.
+    The ``short_run`` metadata of a cell tagged ``long-run`` maps pieces of its code to their
+    replacements.
     """
     notebook = plain(path, INSTALL)
     long_runs = [cell for cell in notebook.cells if "long-run" in cell.metadata.get("tags", [])]
@@ -51,13 +50,6 @@ def for_browser(path: Path) -> NotebookNode:
                     f"{path.name} has a short_run for {old!r}, which is not in its cell"
                 )
             cell.source = cell.source.replace(old, new)
-        lines = cell.source.split("\n")
-        checks = [node for node in ast.walk(ast.parse(cell.source)) if isinstance(node, ast.Assert)]
-        for node in sorted(checks, key=lambda node: -node.lineno):
-            lines[node.lineno - 1 : node.end_lineno] = [
-                "    " * (node.col_offset // 4) + "pass"
-            ] * (node.col_offset > 0)
-        cell.source = "\n".join(lines)
     if long_runs:
         notebook.cells.insert(2, nbformat.v4.new_code_cell(SHORTEN, id="shorten"))
     return notebook

@@ -8,19 +8,20 @@ from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell
 from pybtex.database import parse_file
 
-from publishing import BOOK, notebooks, outputs
+from publishing import BOOK, outputs, pages
 from publishing.cells import for_readers
 
 _DIRECTIVE = re.compile(r"^```\{([\w:-]+)\} ?(.*)\n((?::\w+:.*\n)*)((?:.*\n)*?)```$", re.MULTILINE)
+_SOLUTION_MARK = re.compile(r"(^```\{solution-(?:start|end)\}.*\n(?::\w+:.*\n)*```$)", re.MULTILINE)
+_SOLUTIONS = "solutions"
 _ROLE = re.compile(r"\{([\w:]+)\}`([^`]+)`")
 
 
 @functools.cache
 def _names() -> dict[str, str]:
-    """Return what to call each label. Titles stand in for the site's numbers."""
-    names = {}
-    for path in notebooks():
-        figures = 0
+    """Return what to call each label. A theorem goes by its title, and a figure by its number."""
+    names, figures = {}, 0
+    for path in filter(Path.exists, (BOOK / f"{page}.ipynb" for page in pages())):
         for cell in outputs.read(path).cells:
             for _, title, options, _ in _DIRECTIVE.findall(cell.source):
                 if label := re.search(r":label: (\S+)", options):
@@ -57,8 +58,6 @@ def _directive(match: re.Match[str]) -> str:
         return ""
     if kind == "dropdown":
         return f"<details><summary>{title}</summary>\n\n{body}\n\n</details>"
-    if kind.startswith("solution"):
-        return "**Solution.**" if kind == "solution-start" else "---"
     if kind == "proof":
         return f"*Proof.*\n\n{body}\n\n∎"
     if kind == "exercise":
@@ -76,10 +75,37 @@ def markdown(text: str) -> str:
     return re.sub(r"\[([^]]+)\]\([^)]+\.md\)", r"\1", text)  # the appendices are not notebooks
 
 
+def _solutions_last(cells: list[NotebookNode]) -> list[NotebookNode]:
+    """A notebook has no drop-down that holds code, so the solutions go under a folded heading."""
+    chapter: list[NotebookNode] = []
+    solutions: list[NotebookNode] = []
+    current = chapter
+    for cell in cells:
+        if cell.cell_type != "markdown" or "{solution-" not in cell.source:
+            current.append(cell)
+            continue
+        for place, piece in enumerate(_SOLUTION_MARK.split(cell.source)):
+            if piece.startswith("```{solution-start}"):
+                current = solutions
+                piece = f"### Solution to {_names()[piece.split()[1]]}"
+            elif piece.startswith("```{solution-end}"):
+                current, piece = chapter, ""
+            if piece.strip():
+                current.append(new_markdown_cell(piece.strip(), id=f"{cell.id}-{place}"))
+    if not solutions:
+        return chapter
+    folded = {"jp-MarkdownHeadingCollapsed": True, "id": _SOLUTIONS}
+    heading = new_markdown_cell("## Solutions", id=_SOLUTIONS, metadata=folded)
+    for cell in solutions:
+        if cell.cell_type == "code":
+            cell.outputs, cell.execution_count = [], None
+    return [*chapter, heading, *solutions]
+
+
 def plain(path: Path, first_cell: str = "") -> NotebookNode:
     """Return the chapter with its outputs, and with ``first_cell`` as code below its title."""
     notebook, cells = for_readers(outputs.current(path)), []
-    for cell in notebook.cells:
+    for cell in _solutions_last(notebook.cells):
         cells.append(cell)
         if cell.cell_type == "markdown":
             cell.source = markdown(cell.source)
@@ -96,5 +122,6 @@ def plain(path: Path, first_cell: str = "") -> NotebookNode:
     if first_cell:
         cells.insert(1, new_code_cell(first_cell, id="set-up"))
     notebook.cells = cells
+    notebook.metadata["colab"] = {"collapsed_sections": [_SOLUTIONS]}
     notebook.metadata.pop("qbounds_stamp", None)
     return notebook

@@ -11,6 +11,12 @@ from sphinx.config import Config
 
 from publishing import ROOT, cells, notebooks, outputs
 from publishing.plain import plain
+from publishing.sphinx_lookup import INDEX_PAGE
+
+_HOW_TO_INSTALL = """\
+*This notebook needs the `qbounds` package, which is not on PyPI. In a copy of the book's
+repository, run `pip install ".[book]"`. Or give pip `"qbounds[book] @ git+URL"`, with that
+repository's URL.*"""
 
 
 def configure(app: Sphinx, config: Config) -> None:
@@ -39,6 +45,10 @@ def supply_outputs(app: Sphinx, page: str, source: list[str]) -> None:
     if not path.exists():
         if on_paper and page == "book/survey/index":  # its own headings would take 6.1 and 6.2
             source[0] = re.sub(r"^## (.*)", r"**\1**", for_paper(source[0]), flags=re.MULTILINE)
+        if on_paper and page == "book/appendices/notation":  # from here on, chapters are lettered
+            source[0] = f"```{{raw}} latex\n\\appendix\n```\n\n{source[0]}"
+        if on_paper and page == INDEX_PAGE:  # TeX makes its own, with page numbers
+            source[0] = ""
         return
     notebook = cells.for_readers(outputs.current(path))
     # Paper cannot unfold a cell. A page keeps even a prose cell's code, so that it can be run.
@@ -63,13 +73,16 @@ def describe_page(app: Sphinx, page: str, _: str, context: dict[str, Any], tree:
     if (ROOT / f"{page}.ipynb").exists():
         name = f"{page.removeprefix('book/')}.ipynb"
         context["metatags"] += f'<meta name="qbounds-notebook" content="{name}">'
-        app.add_js_file("launch.js", loading_method="defer")
+        for script in ("edits.js", "launch.js", "guess.js"):
+            app.add_js_file(script, loading_method="defer")
 
 
 def write_downloads(app: Sphinx, error: Exception | None) -> None:
     if error is None and app.builder.format == "html":
         for path in notebooks():
-            nbformat.write(plain(path), Path(app.outdir, "_sources", path.relative_to(ROOT)))
+            notebook = plain(path)
+            notebook.cells.insert(1, nbformat.v4.new_markdown_cell(_HOW_TO_INSTALL, id="install"))
+            nbformat.write(notebook, Path(app.outdir, "_sources", path.relative_to(ROOT)))
 
 
 def setup(app: Sphinx) -> dict[str, bool]:

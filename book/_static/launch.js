@@ -21,7 +21,7 @@
       status.textContent = "Starting a kernel…";
       try {
         const live = await import(new URL("_static/live.js", root));
-        const actions = await live.start(launch.jupyter, notebook, status);
+        const actions = await live.start(launch.jupyter, status);
         start.replaceWith(...Object.entries(actions).map((action) => button(...action)));
         bar.classList.add("qb-live");
       } catch (error) {

@@ -8,19 +8,7 @@ const load = (tag, properties) =>
     document.head.append(Object.assign(document.createElement(tag), properties, { onload, onerror }));
   });
 
-// Edits are kept in the browser under the cell's original text, so they outlast a rebuild.
-class Edits {
-  constructor(notebook) {
-    this.key = `qbounds:${notebook}`;
-    this.saved = JSON.parse(localStorage.getItem(this.key) ?? "{}");
-  }
-
-  set(original, text) {
-    if (text === original) delete this.saved[original];
-    else this.saved[original] = text;
-    localStorage.setItem(this.key, JSON.stringify(this.saved));
-  }
-}
+const edits = window.qboundsEdits;
 
 // thebe leaves Markdown as text, and its own MathJax is switched off, so both are set here.
 function typeset(output) {
@@ -40,10 +28,10 @@ function typeset(output) {
   if (fresh.length) MathJax.typesetPromise?.(fresh);
 }
 
-function prepare(box, edits) {
+function prepare(box) {
   const code = box.querySelector(".cell_input pre");
   const original = code.textContent.trim();
-  code.textContent = edits.saved[original] ?? original;
+  code.textContent = edits.get(original) ?? original;
   code.dataset.executable = "";
   box.querySelector(".cell_input .copybtn")?.remove();
   const output = document.createElement("div");
@@ -54,7 +42,7 @@ function prepare(box, edits) {
 }
 
 // Returns the actions to offer as buttons.
-export async function start({ url, token }, notebookName, status) {
+export async function start({ url, token }, status) {
   await Promise.all([
     load("link", { rel: "stylesheet", href: "/_live/thebe.css" }),
     load("script", { src: "/_live/thebe.js" }),
@@ -67,11 +55,10 @@ export async function start({ url, token }, notebookName, status) {
     Queue: nothing,
     Register: { MessageHook: nothing, StartupHook: nothing },
   };
-  const edits = new Edits(notebookName);
   const boxes = [...document.querySelectorAll("div.cell")].filter((box) =>
     box.querySelector(".cell_input pre"),
   );
-  const originals = boxes.map((box) => prepare(box, edits));
+  const originals = boxes.map(prepare);
   const { notebook, session } = await thebe.bootstrap({
     useBinder: false,
     requestKernel: true,

@@ -8,7 +8,7 @@ import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
-from publishing import PublishingError, build, cells, lite, notebooks, outputs, reader
+from publishing import BOOK, PublishingError, build, cells, lite, notebooks, outputs, reader
 from publishing.plain import markdown, plain
 
 
@@ -85,8 +85,18 @@ def test_a_plain_copy_has_no_raw_directive_and_the_same_code(stored, path):
         [c.source for c in nb.cells if c.cell_type == "code"]
         for nb in (copy, cells.for_readers(outputs.read(path)))
     ]
-    assert code[0] == code[1]
+    assert sorted(code[0]) == sorted(code[1])
     nbformat.validate(lite.for_browser(path))
+
+
+def test_a_plain_copy_folds_its_solutions_away_at_the_end(stored):
+    copy = plain(BOOK / "case_study.ipynb").cells
+    heading = next(i for i, cell in enumerate(copy) if cell.source == "## Solutions")
+    before, after = ("".join(c.source for c in part) for part in (copy[:heading], copy[heading:]))
+    assert before.count("### Exercise") == after.count("### Solution to") == 6
+    assert "bunched = " in after and "bunched = " not in before
+    assert copy[heading].metadata["jp-MarkdownHeadingCollapsed"]
+    assert not any(cell.get("outputs") for cell in copy[heading:])
 
 
 @pytest.mark.skipif(not os.environ.get("QBOUNDS_SLOW_TESTS"), reason="set QBOUNDS_SLOW_TESTS=1")

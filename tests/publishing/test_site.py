@@ -14,11 +14,11 @@ import nbformat
 import pytest
 from PIL import Image
 
-from publishing import BOOK, ROOT, PublishingError, notebooks, npm, outputs
+from publishing import BOOK, ROOT, PublishingError, notebooks, npm, outputs, pages
 from publishing.serve import BookServer, serving
 from publishing.site import add_launchers, repository_name
 
-PAGES = re.findall(r"(?:root|file): book/(\S+)", (ROOT / "_toc.yml").read_text())
+PAGES = pages()
 CHAPTERS = ["foundations", "approximation", "precedence", "unequal", "hysteresis"]
 TEXT_OUTSIDE_CODE = """() => {
     const copy = document.querySelector("article.bd-article").cloneNode(true);
@@ -104,9 +104,10 @@ def test_a_page_works_in_a_browser(page, address, name):
 
     page.evaluate("document.documentElement.dataset.theme = 'dark'")
     for figure in (page.locator(f"{where} img:visible") for where in ("figure", ".qb-slider")):
-        if figure.count():  # dark lines need the light ground that they were drawn on
+        if figure.count():  # light lines on a dark ground
             picture = Image.open(io.BytesIO(figure.first.screenshot())).convert("L")
-            assert sum(picture.histogram()[180:]) > picture.width * picture.height / 2
+            assert sum(picture.histogram()[:50]) > picture.width * picture.height / 2
+            assert sum(picture.histogram()[150:]) > 50
 
     page.set_viewport_size({"width": 360, "height": 740})
     page.wait_for_function("document.documentElement.scrollWidth <= 360", timeout=5000)
@@ -126,6 +127,70 @@ def test_the_front_door_and_search(page, address):
     page.locator("ul.search a", has_text="Scaling up and down").first.click()
     page.wait_for_url(f"{address}book/hysteresis.html*")
     assert page.problems == []
+
+
+@pytest.mark.parametrize(
+    ("term", "title"),
+    [
+        ("JSQ", "precedence"),
+        ("PASTA", "Foundations"),
+        ("tail latency", "case study"),
+        ("M/M/1", "Foundations"),
+    ],
+)
+def test_search_finds_the_usual_terms_and_marks_only_them(page, address, term, title):
+    page.goto(f"{address}search.html?q={term}")
+    page.locator("ul.search a", has_text=title).first.click()
+    page.wait_for_url(f"{address}book/*")
+    page.locator("span.highlighted").first.wait_for(state="attached")
+    marked = page.locator("span.highlighted").all_text_contents()
+    assert {text.lower() for text in marked} <= set(term.lower().split())
+
+
+def test_the_subject_index_leads_to_a_term(page, address):
+    page.goto(f"{address}book/appendices/subjects.html")
+    assert page.locator(".qb-subjects li").count() > 100
+    page.locator(".qb-subjects li", has_text="index of dispersion").get_by_role("link").click()
+    page.wait_for_url("**/case_study.html#index-*")
+
+
+def test_a_guess_opens_the_answer(page, address):
+    page.goto(f"{address}book/case_study.html")
+    answer, choice = page.get_by_text("It needs 23"), page.get_by_role("button", name="13 or 14")
+    assert not answer.is_visible()
+    choice.press("Enter")
+    assert answer.is_visible() and choice.get_attribute("aria-pressed") == "true"
+
+
+def test_an_edit_to_a_cell_that_was_rewritten_is_offered_back(page, address):
+    page.goto(f"{address}book/case_study.html")
+    present = page.locator(".cell_input pre").first.text_content().strip()
+    mine, key = 'target = 2  # <b>mine</b> & "ρ"', "qbounds:case_study.ipynb"
+    # The first stored format: each edit under the text of its cell.
+    stored = {'promise = {"target": 1, "percentile": 99}': mine, present: "import this"}
+    page.evaluate("([key, text]) => localStorage.setItem(key, text)", [key, json.dumps(stored)])
+    page.reload()
+    assert page.locator(".qb-old-edits pre:visible").all_text_contents() == [mine]
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Save", exact=True).click()
+    assert download.value.path().read_text("utf-8") == mine
+    assert json.loads(page.evaluate("(key) => localStorage.getItem(key)", key)) == stored
+
+    page.once("dialog", lambda question: question.accept())
+    page.get_by_role("button", name="Forget this edit").click()
+    kept = json.loads(page.evaluate("(key) => localStorage.getItem(key)", key))
+    assert kept == {present: "import this"} and page.locator(".qb-old-edits").count() == 0
+
+
+@pytest.mark.parametrize("path", notebooks(), ids=lambda path: path.stem)
+def test_a_download_has_the_sites_figure_numbers_and_no_check(site, path):
+    name = path.relative_to(ROOT)
+    text = (site / name).with_suffix(".html").read_text("utf-8")
+    copy = "\n".join(cell.source for cell in outputs.read(site / "_sources" / name).cells)
+    on_the_site = re.findall(r'caption-number">Fig. (\d+)', text)
+    assert sorted(re.findall(r"^\*\*Figure (\d+)\.", copy, re.MULTILINE)) == sorted(on_the_site)
+    assert "pip install" in copy and "tag_check" not in text
+    assert not re.search(r"^ *assert ", copy, re.MULTILINE)
 
 
 def test_a_downloaded_notebook_runs_in_an_empty_folder(page, address, tmp_path):

@@ -20,8 +20,7 @@ _REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 
 
 def draw_diagnosis(trace: Trace, scales: Sequence[Scale], axes: Any) -> Figure:
     if axes is None:
-        _, panels = plt.subplot_mosaic("aa;bc", figsize=(6, 5.2), layout="constrained")
-        axes = panels.values()
+        _, axes = plt.subplots(3, figsize=(5.8, 7.6), layout="constrained")
     rate, variance, tail = axes
     _draw_rate(trace, rate)
     _draw_variance(scales, variance)
@@ -65,7 +64,7 @@ def _draw_variance(scales: Sequence[Scale], ax: Axes) -> None:
     ax.loglog(widths, [max(scale.shuffled, least) for scale in scales], label="gaps shuffled")
     low, high = np.transpose([scale.chance_range for scale in scales])
     ax.fill_between(widths, low, high, color="0.85", zorder=0, label="Poisson")
-    ax.legend(handlelength=1.5)
+    ax.legend()
 
 
 def _draw_tail(trace: Trace, ax: Axes) -> None:
@@ -75,4 +74,4 @@ def _draw_tail(trace: Trace, ax: Axes) -> None:
     shares = np.geomspace(1, min(5 / len(trace), 0.5), 80)
     ax.semilogy(np.quantile(trace.service_times, 1 - shares), shares, label="log")
     ax.semilogy(-np.log(shares) / trace.service_rate, shares, label="exponential", **_REFERENCE)
-    ax.legend(handlelength=1.5)
+    ax.legend()

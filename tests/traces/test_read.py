@@ -135,6 +135,7 @@ def test_stamps_that_are_numbers(read, stamps, options):
 def test_the_unit_may_be_in_the_file(read, name, durations):
     log = read(table(EPOCHS, durations, f"time,{name}"), service=name, service_unit=None)
     assert_is_the_log(log)
+    assert any("column's name" in note for note in log.notes) == (name != "took")
 
 
 def test_a_weighted_sum_of_the_chosen_rows(read):

@@ -113,9 +113,10 @@ def read(
         decimal=None if decimal is None else one_of("decimal", decimal, (".", ",")),
     )
     ledger = Ledger(instance("skip_bad_rows", skip_bad_rows, bool))
+    pandas = _pandas()
     try:
         with opened(path, encoding) as source, Progress("qbounds", progress) as bar:
-            trace = _read(source, asked, forms, ledger, bar)
+            trace = _read(source, asked, forms, pandas, ledger, bar)
     except ModelError as error:
         raise ModelError(f"{os.path.basename(path)}: {error}") from None
     if ledger.bad_rows:
@@ -144,8 +145,9 @@ def _pandas() -> Any:
         ) from None
 
 
-def _read(source: Source, asked: Layout, forms: Forms, ledger: Ledger, bar: Progress) -> Trace:
-    pandas = _pandas()
+def _read(
+    source: Source, asked: Layout, forms: Forms, pandas: Any, ledger: Ledger, bar: Progress
+) -> Trace:
     table: Table
     if is_json(source.head):
         table = JsonLines(source)

@@ -84,6 +84,8 @@ class Requests:
             unit = self._arrival_unit or epochs.guess_unit(
                 stamps, services, self._unit or "s", lines[0], self._ledger
             )
+            if self._arrival_unit and not self._forms.arrival_unit:
+                self._ledger.note(f"The stamps are in {unit}, by their column's name.")
             stamps = epochs.in_seconds(stamps, unit)
         near = self._near_the_rest(stamps, lines)
         return Trace(
@@ -111,7 +113,9 @@ class Requests:
             return self._layout.service_unit
         hints = {numbers.unit_in_name(name) for name in self._layout.service}
         if len(hints) == 1 and None not in hints:
-            return hints.pop()
+            unit = hints.pop()
+            self._ledger.note(f"The durations are in {unit}, by their column's name.")
+            return unit
         for line, cell in zip(first.lines, first.columns[1], strict=True):
             for number, unit in (numbers.parse(cell, mark) for mark in ".,"):
                 if unit is not None:

@@ -22,6 +22,7 @@ _READING = [
     "service",
     "service_unit",
     "arrival_unit",
+    "date",
     "stamp",
     "where",
     "dayfirst",
@@ -260,6 +261,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--service-unit", metavar="UNIT", help="ns, us, ms, s, min, h or days")
     add("--arrival-unit", metavar="UNIT", help="the same, for stamps that are plain numbers")
+    add("--date", metavar="COLUMN", help="the dates, if the stamps hold only the time of day")
     add("--stamp", choices=("start", "end"), help="which end of a request is stamped (start)")
     add("--where", type=_condition, action="append", metavar="COLUMN=VALUE", help="keep these rows")
     add("--spread", action="store_true", help="spread out requests that share a coarse stamp")

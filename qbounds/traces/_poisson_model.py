@@ -17,7 +17,7 @@ from qbounds.markov._arrays import Floats
 from qbounds.traces._diagnosis import Diagnosis
 from qbounds.traces._replay import Setup
 from qbounds.traces._search import Goal, Search
-from qbounds.traces._trace import Trace
+from qbounds.traces._trace import Trace, too_brief
 from qbounds.traces._wording import counted, duration, rounded
 
 _HEAVIEST_TO_BOUND = 300  # erlangs; above this the bounds take longer than the replays
@@ -67,10 +67,10 @@ def compare(
         size = "no size" if model is None else counted(model, "server")
         answer = f"The Poisson model, with exponential service, gives {size} ({method})."
 
-    if "bound" in diagnosis.trusted:
-        gap = "That agrees." if model == replayed else "The log fits it, so the gap is chance."
-    elif not diagnosis.conclusive:
+    if not diagnosis.conclusive or too_brief(trace):
         gap = "The log is too short to compare with it."
+    elif "bound" in diagnosis.trusted:
+        gap = "That agrees." if model == replayed else "The log fits it, so the gap is chance."
     else:
         halfway = simulated(np.resize(rng.permutation(trace.service_times), jobs))
         gap = _explanation(diagnosis, model, halfway, replayed)

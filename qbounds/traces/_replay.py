@@ -146,7 +146,8 @@ class Setup:
         return servers > 1 and self.routing not in ("shared", "round_robin")
 
     def load(self, trace: Trace, servers: int) -> float:
-        return trace.offered_load * self.speed / (servers * self.slots)
+        """A log of one moment has no rate, and so no load."""
+        return trace.offered_load * self.speed / (servers * self.slots) if trace.span else 0.0
 
     def waits(self, trace: Trace, servers: int, seed: int, bar: Progress) -> Floats:
         pool = self._pool(servers, seed)

@@ -13,7 +13,7 @@ from qbounds.traces._diagnosis import Diagnosis, diagnose
 from qbounds.traces._poisson_model import compare
 from qbounds.traces._replay import TIMES, Rule, Setup, checked_setup
 from qbounds.traces._search import Goal, Outcome, Search
-from qbounds.traces._trace import Trace, coarse_stamps
+from qbounds.traces._trace import Trace, coarse_stamps, too_brief
 from qbounds.traces._wording import counted, duration, indented, paragraph
 
 if TYPE_CHECKING:
@@ -180,8 +180,9 @@ def fewest_servers(
     Warns
     -----
     AccuracyWarning
-        If the backlog is still growing as the log ends, too few requests lie beyond the
-        percentile, the time stamps are too coarse, or a larger pool did worse.
+        If the backlog is still growing as the log ends, the log is brief beside its service times,
+        too few requests lie beyond the percentile, the stamps are coarse, or a larger pool did
+        worse.
 
     Examples
     --------
@@ -214,7 +215,13 @@ def fewest_servers(
         diagnosis = diagnose(trace)
         model = compare(diagnosis, setup, goal, servers, seed, bar)
 
-    doubts = [behind, _thin_tail(trace, goal), coarse_stamps(trace), _uneven(trials[-1])]
+    doubts = [
+        behind,
+        too_brief(trace),
+        _thin_tail(trace, goal),
+        coarse_stamps(trace),
+        _uneven(trials[-1]),
+    ]
     cautions = tuple(filter(None, doubts))
     for caution in cautions:
         warnings.warn(caution, AccuracyWarning, stacklevel=2)

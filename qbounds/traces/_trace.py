@@ -167,6 +167,18 @@ def coarse_stamps(trace: Trace) -> str:
     )
 
 
+def too_brief(trace: Trace) -> str:
+    """Say so if much of a replay is spent filling an empty pool, or return nothing."""
+    service = 1 / trace.service_rate
+    if len(trace) < 100 or not 0 < trace.span < 20 * service:
+        return ""
+    return (
+        f"the log lasts only {duration(trace.span)}, beside a mean service time of "
+        f"{duration(service)}; a replay starts empty, so steady traffic like this would need more "
+        "servers; check the units, or use a longer log"
+    )
+
+
 def step_of(times: Floats) -> float:
     """Return the greatest whole number of microseconds that divides all the times, in seconds."""
     if not _whole_microseconds(times):

@@ -244,6 +244,19 @@ def test_what_cannot_change_the_trace_is_no_ambiguity(read):
     assert read("time;took\n0,5;1.234").service_times == [1.234]
 
 
+def test_a_date_in_a_column_of_its_own_is_asked_for_and_used(read):
+    rows = [f"{m:%d/%m/%Y,%H:%M:%S.%f},{ms},a" for m, ms in zip(MOMENTS, MILLISECONDS, strict=True)]
+    text = "\n".join(["Date,time,took,page", *rows, "x,y,z,b"])
+    with pytest.raises(qb.ModelError, match=r"line 2: the stamps have no date.*date='Date'"):
+        read(text, where={"page": "a"})
+    assert_is_the_log(read(text, date="date", where={"page": "a"}))
+
+
+def test_timedeltas_and_a_leap_second(read):
+    assert read(table(["0 days 23:59:59.5", "1 days 00:00:01"])).span == 1.5
+    assert read(table(["2016-12-31T23:59:59Z", "2016-12-31T23:59:60Z"])).span == 1
+
+
 def test_a_duration_with_no_unit_is_not_guessed(read):
     with pytest.raises(qb.ModelError, match=r"line 2: the duration '12.5'.*service_unit="):
         read(CLEAN, service_unit=None)

@@ -85,6 +85,7 @@ def test_a_few_requests_need_no_more_servers_than_there_are_requests():
     [
         (logs.poisson(300), {"target": 20, "percentile": 99}, "3 requests beyond percentile 99"),
         (logs.poisson(3000), {"target": 20, "percentile": 0.99}, "99 was probably meant"),
+        (logs.poisson(2000, 1000), {"target": 20}, "lasts only .* starts empty"),
         (logs.modulated([1] * 19 + [9], 100), {"target": 30}, "backlog is still growing"),
         (Trace(np.arange(3000) // 30, [0.01] * 3000), {"target": 1}, "steps of 1 s.*spread"),
     ],
@@ -93,6 +94,11 @@ def test_a_doubtful_answer_warns(log, goal, message):
     with pytest.warns(qb.AccuracyWarning, match=message) as caught:
         fewest_servers(log, **goal)
     assert caught[0].filename == __file__
+
+
+def test_a_log_of_one_batch_needs_its_work_over_the_target():
+    with pytest.warns(qb.AccuracyWarning, match="backlog"):
+        assert fewest_servers(Trace([0] * 600, [1] * 600), 2, percentile=90).servers == 300
 
 
 def test_a_larger_pool_that_does_worse_is_reported():

@@ -20,11 +20,13 @@ class Layout:
     service_unit: str | None = None
     stamp: Stamp | None = None
     where: Mapping[str, str] = field(default_factory=dict)
+    date: str | None = None
 
     @property
     def names(self) -> list[str]:
-        """The arrival's column, then the service's, and then those that choose the rows."""
-        return [*([] if self.arrival is None else [self.arrival]), *self.service, *self.where]
+        """The arrival's column, the service's, the date's, and then those that choose the rows."""
+        names = [self.arrival, *self.service, self.date, *self.where]
+        return [name for name in names if name is not None]
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ def completed(asked: Layout, names: Sequence[str]) -> tuple[Layout, str]:
                 service_unit=asked.service_unit or own.service_unit,
                 stamp=asked.stamp or own.stamp,
                 where={**where, **asked.where},
+                date=asked.date,
             )
             return layout, (
                 f"Read as {tool.name} writes it: durations in {layout.service_unit}, stamped at "
@@ -80,6 +83,12 @@ def completed(asked: Layout, names: Sequence[str]) -> tuple[Layout, str]:
             f"service=...; {_listing(names)}"
         )
     return asked, ""
+
+
+def date_column(names: Sequence[str]) -> str | None:
+    """Return a column whose name suggests that it holds dates."""
+    words = {"date", "day", "datum", "fecha"}
+    return next((name for name in names if plain(name) in words), None)
 
 
 def position(name: str, names: Sequence[str], guessed_encoding: bool) -> int:

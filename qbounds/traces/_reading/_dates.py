@@ -15,7 +15,7 @@ from qbounds.traces._reading._rows import BLANK, Cells, quoted
 
 SECOND = 10**9  # moments are counted in nanoseconds
 _NOT_A_TIME = np.iinfo(np.int64).min
-_ISO_LINES = re.compile(r"(?:(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?\n)*+")
+_ISO_LINES = re.compile(r"(?:(?:19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d:[0-5]\d(?:\.\d{1,9})?Z?\n)*+")
 _CLOCK = re.compile(r"(?<!\d)(\d\d?):([0-5]\d)(?::([0-5]\d|60)(?:[.,](\d+))?)?(?![\d:])")
 _SECONDS = re.compile(r":(?<=\d:[0-5]\d:)([0-5]\d(?:[.,]\d+)?+)(?![\d:])", re.ASCII)
 _AFTER_CLOCK = re.compile(

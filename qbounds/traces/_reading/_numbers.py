@@ -86,7 +86,9 @@ def parse(cell: str, mark: str) -> tuple[float, str | None]:
 
 
 def is_number(cell: str) -> bool:
-    return ":" not in cell and any(not math.isnan(parse(cell, mark)[0]) for mark in _OTHER_MARK)
+    """A time of day is not one, but "0 days 00:00:01", as pandas writes a timedelta, is."""
+    time_of_day = ":" in cell and "day" not in cell
+    return not time_of_day and any(not math.isnan(parse(cell, mark)[0]) for mark in _OTHER_MARK)
 
 
 class NumberColumn:

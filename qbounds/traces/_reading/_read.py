@@ -30,6 +30,7 @@ def read(
     service: str | Mapping[str, float] | None = None,
     service_unit: str | None = None,
     arrival_unit: str | None = None,
+    date: str | None = None,
     stamp: Stamp | None = None,
     where: Mapping[str, object] | None = None,
     dayfirst: bool | None = None,
@@ -60,6 +61,8 @@ def read(
     arrival_unit
         The same for stamps that are plain numbers. Counts since 1970 are recognised in any unit,
         and small numbers are taken as seconds.
+    date
+        The column of dates, if the stamps hold only the time of day.
     stamp
         ``"end"`` if the stamps mark the ends of the requests, and not their ``"start"``.
     where
@@ -104,6 +107,7 @@ def read(
         service_unit=numbers.checked_unit("service_unit", service_unit),
         stamp=None if stamp is None else one_of("stamp", stamp, STAMPS),
         where={instance("a key of where", key, str): str(value) for key, value in filters.items()},
+        date=None if date is None else instance("date", date, str),
     )
     forms = Forms(
         arrival_unit=numbers.checked_unit("arrival_unit", arrival_unit),
@@ -164,6 +168,8 @@ def _read(
     requests = None
     for batch in table.batches(columns, ledger):
         batch = _chosen(batch, layout.where, ledger)
+        if layout.date is not None:
+            batch = _with_dates(batch)
         if batch.lines:
             requests = requests or Requests(batch, layout, forms, pandas, ledger)
             requests.add(batch)
@@ -177,7 +183,16 @@ def _read(
             )
     if requests is None or not requests.count:
         raise ModelError(" ".join(["there are no requests in it.", *ledger.sentences()]))
-    return requests.trace(table.separator)
+    return requests.trace(table)
+
+
+def _with_dates(batch: Batch) -> Batch:
+    """Put the dates, which are the last column, in front of the times of day."""
+    times, *services, dates = batch.columns
+    stamps = [
+        f"{date} {time}" if time.strip() else "" for date, time in zip(dates, times, strict=True)
+    ]
+    return Batch(batch.lines, [stamps, *services])
 
 
 def _chosen(batch: Batch, where: Mapping[str, str], ledger: Ledger) -> Batch:

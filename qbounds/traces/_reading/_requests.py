@@ -11,11 +11,11 @@ from qbounds.errors import ModelError
 from qbounds.markov._arrays import Floats, Ints
 from qbounds.traces._reading import _epochs as epochs
 from qbounds.traces._reading import _numbers as numbers
-from qbounds.traces._reading._columns import Layout
+from qbounds.traces._reading._columns import Layout, date_column
 from qbounds.traces._reading._dates import DateColumn
 from qbounds.traces._reading._numbers import PER_SECOND, NumberColumn
 from qbounds.traces._reading._readings import Mask
-from qbounds.traces._reading._rows import BLANK, Batch, Cells, Ledger, quoted
+from qbounds.traces._reading._rows import BLANK, Batch, Cells, Ledger, Table, plain, quoted
 from qbounds.traces._reading._time_zones import on_one_clock
 from qbounds.traces._trace import Trace
 
@@ -62,7 +62,8 @@ class Requests:
         self._good.append(~bad)
         self.count += int((~bad).sum())
 
-    def trace(self, separator: str) -> Trace:
+    def trace(self, table: Table) -> Trace:
+        separator = table.separator
         kept = np.concatenate(self._good)
         lines = np.concatenate(self._lines)[kept]
         numeric = [c for c in (self._stamps, *self._parts) if isinstance(c, NumberColumn)]
@@ -71,10 +72,17 @@ class Requests:
 
         services = np.zeros(self.count)
         for column, weight in zip(self._parts, self._layout.service.values(), strict=True):
-            services += weight * column.values(kept, separator, mark)
+            with np.errstate(over="ignore"):  # Trace refuses what is infinite
+                services += weight * column.values(kept, separator, mark)
         services /= PER_SECOND[self._unit or "s"]
 
         if isinstance(self._stamps, DateColumn):
+            dates = date_column(table.names)
+            if not self._stamps.dated and dates and plain(dates) != plain(self._stamps.name):
+                raise ModelError(
+                    f"line {lines[0]}: the stamps have no date; if it is in the column {dates!r}, "
+                    f"add date={dates!r}, and otherwise rename that column"
+                )
             zone = self._forms.zone
             moments = on_one_clock(self._stamps, kept, lines, zone, self._pandas, self._ledger)
             middle = np.partition(moments, moments.size // 2)[moments.size // 2]
@@ -136,6 +144,8 @@ class Requests:
             row = int(stray.argmax())
             years = f"{distances[row] / (365.25 * 86400):.3g}"
             fault = f"its stamp is {years} years from the others"
+            if isinstance(self._stamps, DateColumn):
+                fault += " (if the dates are misread, give their time_format=...)"
             self._ledger.reject(lines[row], fault, int(stray.sum()))
         return ~stray
 

@@ -61,14 +61,14 @@ def _over_midnight(times: Any, lines: Ints, ledger: Ledger) -> Any:
     """Times of day with no date: a step of nearly a day back is a small step forward."""
     steps = np.diff(times)
     midnights = np.rint(-steps / _DAY).astype(np.int64)
+    ledger.note("The stamps have no date, and were taken to follow on from one another.")
     if not midnights.any():
         return times
     for i in np.flatnonzero(abs(steps + midnights * _DAY) > 3 * _HOUR)[:1]:
         raise ModelError(
             f"line {lines[i + 1]}: the time of day jumps by hours, and with no date its day is "
-            "not known; add the dates to the file"
+            "not known; name a column of dates with date=..."
         )
-    ledger.note("The stamps have no date, and were taken to run on past midnight.")
     return times + np.concatenate([[0], midnights.cumsum()]) * _DAY
 
 

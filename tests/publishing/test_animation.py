@@ -213,7 +213,7 @@ def test_the_bound_models_stay_either_side_of_the_real_system(page, show, thresh
         assert (np.diff(lengths.cumsum(axis=1), axis=0) >= 0).all()
         assert (np.diff(np.maximum(lengths - 1, 0).sum(axis=1)) >= 0).all()
         assert np.ptp(lengths[[0, 2]], axis=1).max() <= threshold
-        seen |= {system["type"] for system in event["systems"]}
+        seen |= {system.get("type") for system in event["systems"]}
     assert {"jockey", "block"} <= seen
 
 

@@ -55,6 +55,7 @@ def test_every_public_function_is_an_entry():
         "slider",
         "state_diagram",
         "system_diagram",
+        "animation",
         "equation",
         "equations",
         "table",

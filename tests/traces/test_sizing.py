@@ -97,8 +97,9 @@ def test_a_doubtful_answer_warns(log, goal, message):
 
 
 def test_a_log_of_one_batch_needs_its_work_over_the_target():
+    # The 90th percentile lies just past the 540th request, so 541 must be done in two seconds.
     with pytest.warns(qb.AccuracyWarning, match="backlog"):
-        assert fewest_servers(Trace([0] * 600, [1] * 600), 2, percentile=90).servers == 300
+        assert fewest_servers(Trace([0] * 600, [1] * 600), 2, percentile=90).servers == 271
 
 
 def test_a_larger_pool_that_does_worse_is_reported():

@@ -17,7 +17,7 @@ from qbounds.markov._arrays import Floats
 from qbounds.traces._diagnosis import Diagnosis
 from qbounds.traces._replay import Setup
 from qbounds.traces._search import Goal, Search
-from qbounds.traces._trace import Trace, too_brief
+from qbounds.traces._trace import Trace, coarse_stamps, too_brief
 from qbounds.traces._wording import counted, duration, rounded
 
 _HEAVIEST_TO_BOUND = 300  # erlangs; above this the bounds take longer than the replays
@@ -69,6 +69,8 @@ def compare(
 
     if not diagnosis.conclusive or too_brief(trace):
         gap = "The log is too short to compare with it."
+    elif coarse_stamps(trace) and model != replayed:
+        gap = "The log's coarse stamps make bursts of their own, and may explain the gap."
     elif "bound" in diagnosis.trusted:
         gap = "That agrees." if model == replayed else "The log fits it, so the gap is chance."
     else:
@@ -118,7 +120,8 @@ def _explanation(
     if halfway == replayed:
         return f"{first}, so the gap comes from the shape of the service times."
     if diagnosis.poisson:
-        cause = "chance" if diagnosis.independent else "the runs of long service times"
+        by_chance = "chance: where in the log its few longest requests happen to fall"
+        cause = by_chance if diagnosis.independent else "the runs of long service times"
     elif max(diagnosis.dispersion.values()) > 1 and replayed > halfway:
         most = rounded(max(diagnosis.dispersion.values()))
         cause = f"bursts, which make the log's counts vary up to {most} times as much"

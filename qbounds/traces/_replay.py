@@ -13,7 +13,7 @@ from qbounds.errors import AccuracyWarning, ModelError
 from qbounds.markov._arrays import Floats
 from qbounds.simulation._driver import CHUNK, checked_seed, streams
 from qbounds.simulation.pool import ROUTINGS, Pool, Routing, checked_choices, require_size
-from qbounds.traces._trace import MICROSECONDS, Trace
+from qbounds.traces._trace import MICROSECONDS, Trace, is_brief
 from qbounds.traces._wording import counted, duration
 
 Rule = Routing | Literal["shared"]
@@ -169,12 +169,15 @@ class Setup:
 
     def overloaded(self, trace: Trace, servers: int, waits: Floats) -> bool:
         """Whether the pool could not keep up if the log went on as it has."""
-        if self.load(trace, servers) < 1:
+        if self.load(trace, servers) < 1 or is_brief(trace):
             return False
         return self._waiting_at_end(trace, waits) >= _SMALLEST_BACKLOG
 
     def falling_behind(self, trace: Trace, servers: int, waits: Floats) -> str:
         """Say how the pool is still falling behind as the log ends, or return an empty string."""
+        main = len(trace) - len(trace) // 100
+        if trace.arrivals[main - 1] < trace.span / 2:  # a few stragglers come long after the end
+            trace, waits = Trace(trace.arrivals[:main], trace.service_times[:main]), waits[:main]
         backlog = self._waiting_at_end(trace, waits)
         if backlog < _SMALLEST_BACKLOG:
             return ""

@@ -13,7 +13,7 @@ from qbounds.traces._diagnosis import Diagnosis, diagnose
 from qbounds.traces._poisson_model import compare
 from qbounds.traces._replay import TIMES, Rule, Setup, checked_setup
 from qbounds.traces._search import Goal, Outcome, Search
-from qbounds.traces._trace import Trace, coarse_stamps, too_brief
+from qbounds.traces._trace import Trace, coarse_durations, coarse_stamps, too_brief
 from qbounds.traces._wording import counted, duration, indented, paragraph
 
 if TYPE_CHECKING:
@@ -46,7 +46,8 @@ class Trial:
     met
         How many of them met the target.
     overloaded
-        Whether work came faster than this pool can do it. That never counts as meeting a target.
+        Whether work came faster than this pool can do it. That does not count as meeting a
+        target, unless the log lasts under 20 service times and so has no rate to speak of.
 
     Examples
     --------
@@ -181,7 +182,7 @@ def fewest_servers(
     -----
     AccuracyWarning
         If the backlog is still growing as the log ends, the log is brief beside its service times,
-        too few requests lie beyond the percentile, the stamps are coarse, or a larger pool did
+        too few requests lie beyond the percentile, the times are coarse, or a larger pool did
         worse.
 
     Examples
@@ -222,7 +223,7 @@ def fewest_servers(
         coarse_stamps(trace),
         _uneven(trials[-1]),
     ]
-    cautions = tuple(filter(None, doubts))
+    cautions = tuple(filter(None, [*doubts, coarse_durations(trace)]))
     for caution in cautions:
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
     return Sizing(

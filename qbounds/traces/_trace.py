@@ -3,6 +3,7 @@
 import datetime
 import math
 import reprlib
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,8 @@ from typing import Any, Literal
 import numpy as np
 
 from qbounds._arguments import DURATIONS, MOMENTS, durations, entries, finite, one_of
-from qbounds.errors import ModelError
+from qbounds.distributions import epoch_unit
+from qbounds.errors import AccuracyWarning, ModelError
 from qbounds.markov._arrays import Floats
 from qbounds.simulation._driver import checked_seed
 from qbounds.traces._wording import counted, duration, rounded
@@ -37,6 +39,11 @@ class Trace:
         ``"end"`` if ``arrivals`` really holds the times at which the requests finished.
     notes
         Sentences about where the log came from, which the reports repeat.
+
+    Warns
+    -----
+    AccuracyWarning
+        If ``arrivals`` seems to count milliseconds since 1970, or has too few digits.
 
     Attributes
     ----------
@@ -78,6 +85,8 @@ class Trace:
             if np.ma.is_masked(values):  # dropping them would pair the others wrongly
                 raise ModelError(f"{name} has masked entries; remove those requests from both")
         times = _from_the_first(arrivals)
+        if doubt := _doubt_about(arrivals):
+            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
         services = durations("service_times", service_times)
         if times.size != services.size:
             raise ModelError(
@@ -167,10 +176,26 @@ def coarse_stamps(trace: Trace) -> str:
     )
 
 
+def coarse_durations(trace: Trace) -> str:
+    """Say so if many service times seem to have been rounded down to nothing."""
+    zeros = float(np.mean(trace.service_times == 0))
+    if len(trace) < 100 or zeros < 0.2:
+        return ""
+    return (
+        f"{zeros:.0%} of the durations are 0; if they were rounded down, the answer is too few "
+        "servers, so log them in a finer unit"
+    )
+
+
+def is_brief(trace: Trace) -> bool:
+    """Whether the log is more like one batch of requests than like traffic with a rate."""
+    return trace.span < 20 / trace.service_rate
+
+
 def too_brief(trace: Trace) -> str:
     """Say so if much of a replay is spent filling an empty pool, or return nothing."""
     service = 1 / trace.service_rate
-    if len(trace) < 100 or not 0 < trace.span < 20 * service:
+    if len(trace) < 100 or not trace.span or not is_brief(trace):
         return ""
     return (
         f"the log lasts only {duration(trace.span)}, beside a mean service time of "
@@ -202,6 +227,20 @@ def _whole_microseconds(times: Floats, noise: float | None = None) -> bool:
         np.abs(np.rint(part * MICROSECONDS) / MICROSECONDS - part).max() <= noise
         for part in (times[:100], times)
     )
+
+
+def _doubt_about(arrivals: Any) -> str:
+    first = np.asarray(next(iter(arrivals)))
+    if first.dtype.kind not in "iuf":
+        return ""
+    if (unit := epoch_unit(float(first))) not in (None, "s"):
+        return (
+            f"arrivals are read as seconds, but {float(first):.15g} looks like a date in {unit}; "
+            f"convert it, as with pandas.to_datetime(arrivals, unit={unit!r})"
+        )
+    if getattr(arrivals, "dtype", None) == np.float32 and abs(float(first)) > 1e5:
+        return f"arrivals are float32, which is too coarse for stamps as large as {float(first):g}"
+    return ""
 
 
 def _from_the_first(arrivals: Any) -> Floats:
@@ -236,6 +275,8 @@ def _as_array(arrivals: Any) -> Any:
         )
     if given.dtype.kind != "O":
         return given if given.dtype.kind in "mM" else given.astype(float)
+    if isinstance(given[0], str):
+        raise ModelError(f"arrivals[0] must be a time, not {given[0]!r}; use pandas.to_datetime")
     if isinstance(given[0], MOMENTS):
         return _in_utc(given)
     if isinstance(given[0], DURATIONS):

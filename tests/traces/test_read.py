@@ -69,6 +69,9 @@ FILES = {
     "two files joined": CLEAN.replace(ROWS[2], f"\ufefftime,page,took\n{ROWS[2]}"),
     "out of order": "\n".join(["time,page,took", *(ROWS[i] for i in (4, 1, 3, 2, 0))]),
     "line breaks in a cell": CLEAN.replace("café", '"a, b,\nc, ""d"", e"'),
+    "commented header": "#Version: 1\n# "
+    + CLEAN.replace(",", " ").replace(ROWS[2][:10], "#Date: x\n2024-02-13", 2),
+    "cloudfront": "#Fields: time page took\n" + "\n".join(ROWS).replace(",", "\t"),
     "json lines": "\n\n".join(
         json.dumps({"Took": ms, "time": t}) for t, ms in zip(EPOCHS, MILLISECONDS, strict=True)
     ),
@@ -128,6 +131,8 @@ def test_stamps_that_are_numbers(read, stamps, options):
     [
         ("took_ms", MILLISECONDS),
         ("Took (s)", [ms / 1000 for ms in MILLISECONDS]),
+        ("tookMilliSeconds", MILLISECONDS),
+        ("took (mS)", MILLISECONDS),
         ("tookMicros", [ms * 1000 for ms in MILLISECONDS]),
         ("took", ["12.5ms", "1.5 s", "7000µs", "0:00:01.23425", "0"]),
     ],
@@ -252,6 +257,12 @@ def test_a_date_in_a_column_of_its_own_is_asked_for_and_used(read):
     assert_is_the_log(read(text, date="date", where={"page": "a"}))
 
 
+def test_what_nginx_and_pandas_write(read):
+    assert read("msec,took\n1728568536.125,1\n1728568537.625,1", arrival="msec").span == 1.5
+    text = "day,time,took,code\n2024-10-10 00:00:00,9:00,1,200.0\n20241011,9:00,1,200.0"
+    assert read(text, date="day", where={"code": 200}).span == 86_400
+
+
 def test_timedeltas_and_a_leap_second(read):
     assert read(table(["0 days 23:59:59.5", "1 days 00:00:01"])).span == 1.5
     assert read(table(["2016-12-31T23:59:59Z", "2016-12-31T23:59:60Z"])).span == 1
@@ -311,6 +322,11 @@ def test_a_bad_row_is_named_or_counted(read, row, fault):
             {"skip_bad_rows": True},
             "line 2: a quote is not closed",
         ),
+        ('time,took,x\n[1/Oct/2024:13:55:37],1,"a\n[1/Oct/2024:13:55:38],1,b', {}, "not closed"),
+        ("logDate,time,took\n2024-01-01,9:00,1", {}, "date='logDate'"),
+        (table([stamp[11:] for stamp in AUTUMN]), BERLIN, "line 8: the clock jumps.*date="),
+        (table(["2024-10-27 02:10 CEST", "2024-10-27 02:50 CET"]), BERLIN, "comes twice"),
+        ("time_ms,took\n1700000000,1", {"arrival": "time_ms"}, "line 2.*arrival_unit="),
         ("time,took,page\n0,1234,a\n1,12", {}, "line 3: the header has 3 cells"),
         (table(["1.70783E+12"] * 3), {}, "lost its last digits"),
         (table([*SPRING[:2], "2024-03-31 02:30"]), BERLIN, "line 4: clocks skip"),

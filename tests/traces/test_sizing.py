@@ -85,7 +85,13 @@ def test_a_few_requests_need_no_more_servers_than_there_are_requests():
     [
         (logs.poisson(300), {"target": 20, "percentile": 99}, "3 requests beyond percentile 99"),
         (logs.poisson(3000), {"target": 20, "percentile": 0.99}, "99 was probably meant"),
-        (logs.poisson(2000, 1000), {"target": 20}, "lasts only .* starts empty"),
+        (
+            logs.poisson(2000, 1000),
+            {"target": 0, "measure": "waiting_time"},
+            "lasts only .* starts empty",
+        ),
+        (Trace([*np.arange(3000) / 100, 3600], [0.05] * 3001), {"target": 10}, "backlog must keep"),
+        (Trace(range(500), [0, 0, 0, 0, 1] * 100), {"target": 2}, "80% of the durations are 0"),
         (logs.modulated([1] * 19 + [9], 100), {"target": 30}, "backlog is still growing"),
         (Trace(np.arange(3000) // 30, [0.01] * 3000), {"target": 1}, "steps of 1 s.*spread"),
     ],
@@ -100,6 +106,14 @@ def test_a_log_of_one_batch_needs_its_work_over_the_target():
     # The 90th percentile lies just past the 540th request, so 541 must be done in two seconds.
     with pytest.warns(qb.AccuracyWarning, match="backlog"):
         assert fewest_servers(Trace([0] * 600, [1] * 600), 2, percentile=90).servers == 271
+        assert fewest_servers(Trace(np.arange(50) / 1000, [1] * 50), 5.5).servers == 5
+
+
+def test_coarse_stamps_get_the_blame_for_their_own_bursts():
+    log = logs.poisson(20_000, 100, service=lambda rng, n: rng.exponential(0.05, n))
+    with pytest.warns(qb.AccuracyWarning, match="steps of 1 s"):
+        found = fewest_servers(Trace(np.floor(log.arrivals), log.service_times), 0.3, percentile=99)
+    assert found.servers > 2 * found.poisson_servers and "coarse stamps" in found.reason
 
 
 def test_a_larger_pool_that_does_worse_is_reported():

@@ -63,6 +63,18 @@ def test_datetimes_across_the_end_of_summer_time_are_an_hour_apart():
     assert Trace([twice, twice.replace(fold=1)], [1, 1]).span == 3600
 
 
+@pytest.mark.parametrize(
+    ("stamps", "message"),
+    [
+        (pd.Series([17 * 10**11, 17 * 10**11 + 5]), "unit='ms'"),
+        (np.float32([1.7e9] * 2), "float32"),
+    ],
+)
+def test_stamps_that_cannot_be_seconds_warn(stamps, message):
+    with pytest.warns(qb.AccuracyWarning, match=message):
+        Trace(stamps, [1, 1])
+
+
 def test_spreading_keeps_each_request_in_its_own_second():
     log = Trace(np.repeat(range(100), 30), np.repeat(range(100), 30)).spread()
     assert np.abs(log.arrivals - log.service_times - 0.5).max() < 0.6

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from qbounds.errors import ModelError
-from qbounds.traces._reading._rows import plain, quoted
+from qbounds.traces._reading._rows import plain, quoted, words_of
 from qbounds.traces._trace import Stamp
 
 _MOST_LISTED = 40
@@ -88,7 +88,7 @@ def completed(asked: Layout, names: Sequence[str]) -> tuple[Layout, str]:
 def date_column(names: Sequence[str]) -> str | None:
     """Return a column whose name suggests that it holds dates."""
     words = {"date", "day", "datum", "fecha"}
-    return next((name for name in names if plain(name) in words), None)
+    return next((name for name in names if words.intersection(words_of(name))), None)
 
 
 def position(name: str, names: Sequence[str], guessed_encoding: bool) -> int:

@@ -193,6 +193,8 @@ def _midnight(text: str, dayfirst: bool, told: bool) -> int:
 def _date(text: str, dayfirst: bool) -> datetime.date:
     """Raise ValueError unless the text is a date, and nothing else."""
     numbers = re.findall(r"\d+", text)
+    if len(numbers) == 1 and len(digits := numbers[0]) == 8:
+        numbers = [digits[:4], digits[4:6], digits[6:]]
     words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in _FILLERS]
     words = [word for word in words if not _named(word, _WEEKDAYS)]
     if words:

@@ -8,6 +8,7 @@ import csv
 import io
 import itertools
 import operator
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from qbounds.traces._reading._rows import BATCH, BLANK, Batch, Ledger, plain
 from qbounds.traces._reading._source import MAX_LINE, Source
 
 _SEPARATORS = ",;\t| "
+_COMMENT_MARK = re.compile(r"^#(?:Fields:)?(?![,;\t|]) *")  # a lone # may head a column of numbers
 _SEARCHED_LINES = 200  # for the header
 
 
@@ -33,6 +35,9 @@ class Delimited:
         self._source = source
         header = _header(source.head, {plain(name) for name in wanted})
         self.separator, self._header_line = header.separator, header.number
+        below = source.head.splitlines()[header.number :][:1]
+        if self.separator == " " and "".join(below).count("\t") == len(header.cells) - 1:
+            self.separator = "\t"  # CloudFront parts the names with spaces, and the cells with tabs
         self.names = [cell.strip(BLANK) for cell in header.cells]
 
     def batches(self, columns: Sequence[int], ledger: Ledger) -> Iterator[Batch]:
@@ -51,6 +56,7 @@ class Delimited:
                 line, end = end + 1, above + reader.line_num
                 if line != end:
                     self._require_closed_quotes(row, columns, line)
+                    ledger.note("Some rows run over several lines, inside quotes.")
                 usual = len(row) == width and row[first][:1].isdigit()
                 if usual or self._is_request(row, columns, line, ledger):
                     lines.append(line)
@@ -73,6 +79,9 @@ class Delimited:
         if not "".join(row).strip(BLANK):
             ledger.left_out["{} with nothing in"] += 1
             return False
+        if row[0].startswith("#") and (len(row) != width or row[0].endswith(":")):
+            ledger.left_out["{} of comment"] += 1
+            return False
         # A short row that ends in a cell that we need may have been cut in the middle of it.
         needed = max(i for i, name in enumerate(self.names) if name) + 1
         cut_short = len(row) < min(max(columns) + 2, needed)
@@ -90,7 +99,9 @@ class Delimited:
         """A cell may hold line breaks, but a stray quote would swallow the requests after it."""
         for inner in self.separator.join(row).splitlines()[1:]:
             cells = inner.split(self.separator)
-            if len(cells) >= len(self.names) and cells[columns[0]].strip('" ')[:1].isdigit():
+            if len(cells) >= len(self.names) and all(
+                re.search(r"\d", cells[i]) for i in columns[:2]
+            ):
                 raise ModelError(
                     f"line {line}: a quote is not closed, so the rows after it would be lost"
                 )
@@ -99,7 +110,7 @@ class Delimited:
 def _header(head: str, wanted: set[str]) -> _Line:
     texts = list(itertools.islice(io.StringIO(head, newline=""), _SEARCHED_LINES))
     lines = [
-        _Line(number, separator, _split(text, separator))
+        _Line(number, separator, _split(_COMMENT_MARK.sub("", text), separator))
         for separator in _SEPARATORS
         for number, text in enumerate(texts, start=1)
         if text.strip(BLANK + _SEPARATORS)

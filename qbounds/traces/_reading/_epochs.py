@@ -29,6 +29,20 @@ def in_seconds(stamps: Floats, unit: str) -> Floats:
     return stamps / PER_SECOND[unit]
 
 
+def named_unit(stamps: Floats, named: str, line: int, ledger: Ledger) -> str:
+    """Return the unit in the column's name, unless the stamps are dates in another one."""
+    by_size = epoch_unit(float(np.median(stamps)))
+    if by_size in (None, named):
+        ledger.note(f"The stamps are in {named}, by their column's name.")
+        return named
+    if by_size == "s" and (stamps != np.rint(stamps)).any():  # as in nginx's "msec"
+        return "s"
+    raise ModelError(
+        f"line {line}: the stamp {stamps[0]:.15g} is a date in {by_size}, but its column's name "
+        f"says {named}; say which with arrival_unit=..."
+    )
+
+
 def guess_unit(
     stamps: Floats, services: Floats, service_unit: str, line: int, ledger: Ledger
 ) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from qbounds.errors import ModelError
 from qbounds.markov._arrays import Floats
 from qbounds.traces._reading._readings import Mask, Readings
-from qbounds.traces._reading._rows import BLANK, Cells, plain, quoted
+from qbounds.traces._reading._rows import BLANK, Cells, plain, quoted, words_of
 
 # Dividing by 1000 gives the nearest float, and multiplying by 0.001 need not.
 PER_SECOND = {
@@ -33,6 +33,7 @@ _SPELLINGS = {
     "days": "day days",
 }
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
+_PREFIXES = {"m": "ms", "milli": "ms", "u": "us", "μ": "us", "micro": "us", "n": "ns", "nano": "ns"}
 _OTHER_MARK = {".": ",", ",": "."}
 _NUMBER = {
     mark: re.compile(
@@ -55,7 +56,9 @@ def checked_unit(name: str, unit: str | None) -> str | None:
 
 def unit_in_name(name: str) -> str | None:
     """Return the unit that ends a name such as "duration_ms", "durationMs" or "Time (s)"."""
-    words = re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+    words = words_of(name)
+    if len(words) > 1 and words[-2] in _PREFIXES and _UNITS.get(words[-1]) == "s":
+        return _PREFIXES[words[-2]]  # as in "milliSeconds"
     if not words or words[-1] in ("min", "h", "day", "hour", "minute", "second"):
         return None  # these more often mean something else
     return _UNITS.get(words[-1])

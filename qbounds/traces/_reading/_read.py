@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from qbounds.traces._trace import STAMPS, Stamp, Trace
 from qbounds.traces._wording import counted
 
 MAX_REQUESTS = 50_000_000
+_MIDNIGHT = re.compile(r"[ T](?:0?0:00(?::00(?:\.0+)?)?Z?|12:00(?::00)? AM) *$")
 
 
 def read(
@@ -188,7 +190,9 @@ def _read(
 
 def _with_dates(batch: Batch) -> Batch:
     """Put the dates, which are the last column, in front of the times of day."""
-    times, *services, dates = batch.columns
+    times, *services, cells = batch.columns
+    bare = {cell: _MIDNIGHT.sub("", cell) for cell in set(cells)}
+    dates = map(bare.get, cells)
     stamps = [
         f"{date} {time}" if time.strip() else "" for date, time in zip(dates, times, strict=True)
     ]
@@ -201,7 +205,11 @@ def _chosen(batch: Batch, where: Mapping[str, str], ledger: Ledger) -> Batch:
         return batch
     rows: Sequence[int] = range(len(batch.lines))
     for (name, value), cells in zip(where.items(), batch.columns[-len(where) :], strict=True):
-        matching = {cell for cell in set(cells) if plain(cell) == plain(value)}
+        matching = {
+            cell
+            for cell in set(cells)
+            if plain(value) in (plain(cell), plain(cell).removesuffix(".0"))
+        }
         kept = [row for row in rows if cells[row] in matching]
         test = f"{name} is not {value}".replace("{", "{{").replace("}", "}}")
         ledger.left_out["{} whose " + test] += len(rows) - len(kept)

@@ -77,8 +77,8 @@ class Requests:
         services /= PER_SECOND[self._unit or "s"]
 
         if isinstance(self._stamps, DateColumn):
-            dates = date_column(table.names)
-            if not self._stamps.dated and dates and plain(dates) != plain(self._stamps.name):
+            dates = date_column([n for n in table.names if plain(n) != plain(self._stamps.name)])
+            if dates and not self._stamps.dated:
                 raise ModelError(
                     f"line {lines[0]}: the stamps have no date; if it is in the column {dates!r}, "
                     f"add date={dates!r}, and otherwise rename that column"
@@ -89,12 +89,7 @@ class Requests:
             stamps = (moments - middle) / np.timedelta64(1, "s")
         else:
             stamps = self._stamps.values(kept, separator, mark)
-            unit = self._arrival_unit or epochs.guess_unit(
-                stamps, services, self._unit or "s", lines[0], self._ledger
-            )
-            if self._arrival_unit and not self._forms.arrival_unit:
-                self._ledger.note(f"The stamps are in {unit}, by their column's name.")
-            stamps = epochs.in_seconds(stamps, unit)
+            stamps = epochs.in_seconds(stamps, self._unit_of(stamps, services, lines[0]))
         near = self._near_the_rest(stamps, lines)
         return Trace(
             stamps[near],
@@ -106,6 +101,13 @@ class Requests:
     @property
     def _arrival_unit(self) -> str | None:
         return self._forms.arrival_unit or numbers.unit_in_name(self._layout.names[0])
+
+    def _unit_of(self, stamps: Floats, services: Floats, line: int) -> str:
+        if self._forms.arrival_unit:
+            return self._forms.arrival_unit
+        if self._arrival_unit:
+            return epochs.named_unit(stamps, self._arrival_unit, line, self._ledger)
+        return epochs.guess_unit(stamps, services, self._unit or "s", line, self._ledger)
 
     def _stamp_column(self, first: Batch) -> NumberColumn | DateColumn:
         name, forms = self._layout.names[0], self._forms

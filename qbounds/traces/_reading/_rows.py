@@ -1,5 +1,6 @@
 """What the readers of each format hand on, and the account of the rows that were left out."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,11 @@ Cells = Sequence[str]
 def plain(text: str) -> str:
     """Return the form in which names are compared: with no case, and with plain spacing."""
     return " ".join(unicodedata.normalize("NFKC", text).strip(BLANK).casefold().split())
+
+
+def words_of(name: str) -> list[str]:
+    """Split a name at its punctuation and its inner capitals."""
+    return re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
 
 
 def quoted(cell: str) -> str:

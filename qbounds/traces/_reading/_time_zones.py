@@ -37,11 +37,14 @@ def on_one_clock(
 ) -> Any:
     moments, zoned = column.values(kept)
     if not column.dated:
-        return _over_midnight(moments, lines, ledger)
+        moments = _over_midnight(moments, lines, ledger)
+        if not zoned.all() and (zone is None or zone.key != "UTC"):
+            _require_no_change_of_clock(moments, lines, "its dates with date=..., and ")
+        return moments
     if zoned.all():
         return moments
     if zone is not None:
-        moments[~zoned] = _in_utc(moments[~zoned], lines[~zoned], zone, pandas)
+        moments[~zoned] = _in_utc(moments[~zoned], lines[~zoned], zone, pandas, column.labels)
     elif zoned.any():
         raise ModelError(
             f"line {lines[zoned.argmax()]} has a time zone and line {lines[zoned.argmin()]} has "
@@ -72,7 +75,7 @@ def _over_midnight(times: Any, lines: Ints, ledger: Ledger) -> Any:
     return times + np.concatenate([[0], midnights.cumsum()]) * _DAY
 
 
-def _require_no_change_of_clock(moments: Any, lines: Ints) -> None:
+def _require_no_change_of_clock(moments: Any, lines: Ints, also: str = "") -> None:
     """Refuse a lone jump of an hour at night, which would double the traffic or leave a hole."""
     steps = np.diff(moments)
     jumps = np.flatnonzero(abs(steps) > 10 * _MINUTE)
@@ -84,11 +87,14 @@ def _require_no_change_of_clock(moments: Any, lines: Ints) -> None:
         if ((minute + 10) % 60 <= 20).all() and ((minute + 70) % 1440 <= 320).all():
             raise ModelError(
                 f"line {lines[i + 1]}: the clock jumps by an hour, as it does for summer time; "
-                "give the log's zone, such as timezone='Europe/Berlin', or else timezone='UTC'"
+                f"give {also}the log's zone, such as timezone='Europe/Berlin', or else "
+                "timezone='UTC'"
             )
 
 
-def _in_utc(moments: Any, lines: Ints, zone: zoneinfo.ZoneInfo, pandas: Any) -> Any:
+def _in_utc(
+    moments: Any, lines: Ints, zone: zoneinfo.ZoneInfo, pandas: Any, labels: set[str]
+) -> Any:
     def converted(summer: bool) -> Any:
         flags = np.full(moments.size, summer)
         local = pandas.DatetimeIndex(moments).tz_localize(zone, ambiguous=flags, nonexistent="NaT")
@@ -106,19 +112,21 @@ def _in_utc(moments: Any, lines: Ints, zone: zoneinfo.ZoneInfo, pandas: Any) -> 
     newest_first = np.sign(np.diff(moments).astype(np.int64)).sum() < 0
     for day in np.unique(days):
         rows = repeated[days == day][:: -1 if newest_first else 1]
-        second = _second_pass(moments, rows, lines, zone)
+        second = _second_pass(moments, rows, lines, zone, len(labels) > 1)
         earlier[second] = later[second]
     return earlier
 
 
-def _second_pass(moments: Any, rows: Ints, lines: Ints, zone: zoneinfo.ZoneInfo) -> Ints:
+def _second_pass(
+    moments: Any, rows: Ints, lines: Ints, zone: zoneinfo.ZoneInfo, on_both_sides: bool
+) -> Ints:
     """Return those rows of a repeated hour that come after the clocks went back."""
     hour = moments[rows]
     steps_back = np.flatnonzero(np.diff(hour) < -10 * _MINUTE)
     if steps_back.size == 1:
         return rows[steps_back[0] + 1 :]
     starts_before, ends_after = moments.min() < hour.min(), moments.max() > hour.max()
-    if steps_back.size or (starts_before and ends_after):
+    if steps_back.size or on_both_sides or (starts_before and ends_after):
         raise ModelError(
             f"line {lines[rows[0]]}: this hour comes twice in timezone={zone.key!r}, and the order "
             "of the rows does not tell which is meant; export the log in UTC"

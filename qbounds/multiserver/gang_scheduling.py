@@ -40,9 +40,9 @@ def fixed_point(
 
     A turn ends when its quantum does, or when the class runs out of jobs. Arrivals are Poisson, and
     all times exponential. The method takes successive turns to be independent, so it usually
-    underestimates delay: by about a tenth at moderate loads, and by up to half when overheads are
-    small, quanta long and the load high. With many slots and long quanta it can instead be a
-    quarter too high.
+    underestimates delay: by about a tenth at moderate loads, and several times over when there are
+    many classes, overheads are small and the load is high. With many slots and long quanta it can
+    instead be a quarter too high, or miss that a class is unstable.
 
     Parameters
     ----------

@@ -82,9 +82,11 @@ def test_a_cell_runs_after_those_before_it_and_keeps_its_edit(page, book):
     source = (ROOT / "book/survey/fork_join.ipynb").read_bytes()
     page.goto(f"{book}book/survey/fork_join.html")
     go_live(page)
-    cell = page.locator("div.cell").nth(1)
+    cells = page.locator("div.cell")
+    solver = next(i for i, text in enumerate(cells.all_text_contents()) if "def moves" in text)
+    cell = cells.nth(solver)
     output = cell.locator("[data-output]")
-    type_into(page, cell, "sp.integrate(sp.Symbol('x') ** system(7, 1)['servers'])")
+    type_into(page, cell, "sp.integrate(sp.Symbol('x') ** 7)")
     output.locator("mjx-container").wait_for()
     assert "8" in output.locator("mjx-assistive-mml").text_content()
 
@@ -119,7 +121,7 @@ def test_a_looping_cell_can_be_stopped(page, book):
 def test_the_chapter_opens_in_jupyterlab_with_no_raw_directive(page, book):
     page.goto(f"{book}book/survey/fork_join.html")
     page.goto(page.get_by_role("link", name="Open in JupyterLab").get_attribute("href"))
-    page.locator(".jp-RenderedMarkdown blockquote", has_text="Theorem: Fork-join bounds").wait_for()
+    page.locator(".jp-RenderedMarkdown blockquote", has_text="Take a guess").wait_for()
     # JupyterLite's kernel extension, if it is installed, complains even when it is switched off.
     assert [problem for problem in page.problems if "jupyterlite" not in problem] == []
 

@@ -209,7 +209,7 @@ def test_a_downloaded_notebook_runs_in_an_empty_folder(page, address, tmp_path):
 def test_jupyterlite_opens_the_chapter_and_has_the_wheel(page, address, site):
     page.goto(f"{address}book/survey/fork_join.html")
     page.goto(page.get_by_role("link", name="Open in JupyterLite").get_attribute("href"))
-    page.locator(".jp-RenderedMarkdown blockquote", has_text="Theorem: Fork-join bounds").wait_for()
+    page.locator(".jp-RenderedMarkdown blockquote", has_text="Take a guess").wait_for()
     # Its Python comes from Pyodide's CDN, which these tests may not reach.
     assert not [problem for problem in page.problems if "pyodide" not in problem.lower()]
     (release,) = json.loads((site / "lite/pypi/all.json").read_text())["qbounds"][

@@ -70,6 +70,7 @@ sphinx:
         ItalicFont=*-Oblique, BoldItalicFont=*-BoldOblique, Scale=0.85]
         \renewenvironment{sphinxthebibliography}[1]
         {\renewcommand{\chapter}[2]{}\begin{thebibliography}{#1}}{\end{thebibliography}}
+        \def\sphinxstyleindexentry#1{#1}
         \setlength{\tymin}{38pt}
     # Without this, $$ straight after a line of text leaves stray dollars, and no warning.
     myst_dmath_double_inline: true

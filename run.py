@@ -141,7 +141,7 @@ def main(arguments: list[str]) -> int:
     try:
         set_up("requirements-tools.txt" if options.command in NEED_TOOLS else "requirements.txt")
         if options.command == "test":
-            parallel = "-n", "auto", "--maxprocesses=4", "--dist=loadfile"
+            parallel = "-n", "auto", "--maxprocesses=4", "--dist=loadgroup"
             python(
                 "-m",
                 "pytest",

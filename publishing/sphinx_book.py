@@ -55,8 +55,10 @@ def supply_outputs(app: Sphinx, page: str, source: list[str]) -> None:
     renamed = {"hide-input": "remove-input"} if on_paper else {"remove-input": "prose"}
     for cell in notebook.cells:
         cell.metadata["tags"] = [renamed.get(tag, tag) for tag in cell.metadata.get("tags", [])]
-        if on_paper and cell.cell_type == "markdown":
-            cell.source = for_paper(cell.source)
+        if cell.cell_type == "markdown":
+            # An exercise's title is set in brackets, so its marks lose theirs.
+            text = re.sub(r"(\{exercise\} .*) \((.*)\)$", r"\1 · \2", cell.source, flags=re.M)
+            cell.source = for_paper(text) if on_paper else text
         for output in cell.get("outputs", []):
             if frames := output.get("metadata", {}).pop(outputs.FRAMES, None):
                 output.data["text/html"] = frames

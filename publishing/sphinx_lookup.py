@@ -55,8 +55,14 @@ def write_index(app: Sphinx, tree: nodes.document, page: str) -> None:
         section += [nodes.rubric("", letter), entries]
 
 
+def mend_search_page(app: Sphinx, page: str, *_: object) -> None:
+    if page == "search":
+        app.add_js_file("search.js")
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.add_search_language(Search)
     app.connect("env-updated", lambda app, env: [INDEX_PAGE] * (INDEX_PAGE in env.found_docs))
+    app.connect("html-page-context", mend_search_page)
     app.connect("doctree-resolved", write_index)
     return {"parallel_read_safe": True}

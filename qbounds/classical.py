@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 
 from qbounds._arguments import (
     EPSILON,
@@ -15,6 +14,7 @@ from qbounds._arguments import (
     stable_load,
     whole,
 )
+from qbounds._gim1 import gim1_log_root
 from qbounds.errors import ModelError, UnstableError
 from qbounds.results import SteadyState
 
@@ -160,31 +160,9 @@ def gim1(
             "transform must be the Laplace transform of a time with mean 1, but its slope "
             f"near 0 gives a mean of {nearly:.5g}"
         )
-    log_root = _gim1_log_root(load, log_transform)
+    log_root = gim1_log_root(load, log_transform)
     waits = math.exp(log_root)
     return _steady_state(arrival_rate, service_rate, waits / -math.expm1(log_root), waits)
-
-
-def _round_robin_wait(servers: int, load: float) -> float:
-    """Return the mean wait, in mean service times, of an E_K/M/1 queue."""
-    log_root = _gim1_log_root(load, lambda s: -servers * math.log1p(s / servers))
-    return math.exp(log_root) / -math.expm1(log_root)
-
-
-def _gim1_log_root(load: float, log_transform: Callable[[float], float]) -> float:
-    """Return ``log(sigma)``, which resolves both a tiny sigma and a tiny ``1 - sigma``."""
-
-    def excess(log_root: float) -> float:
-        # Dividing by log_root removes the trivial root sigma = 1.
-        return max(log_transform(-math.expm1(log_root) / load), -1e4) / log_root - 1
-
-    far = -2e4
-    near = load - 1
-    while excess(near) <= 0:
-        far, near = near, near / 2
-        if near > -1e-6 * (1 - load):
-            raise ModelError(f"transform has no root at the load {load!r}; is its mean below 1?")
-    return float(brentq(excess, far, near, xtol=1e-300, rtol=4 * EPSILON, maxiter=1000))
 
 
 def _rates(

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qbounds._arguments import one_of, percents, positive, whole
+from qbounds.bounding.bracket import MAX_STATES, warn_if_wide
 from qbounds.errors import ModelError
 from qbounds.expected_delay import ExpectedDelay
 from qbounds.expected_delay import bounds as cluster_bounds
@@ -13,12 +14,11 @@ from qbounds.expected_delay._kernel import ClusterKernel
 from qbounds.hysteresis import Hysteresis
 from qbounds.hysteresis import _exact as scaler_bounds
 from qbounds.hysteresis._kernel import ScalerKernel
-from qbounds.markov._bracket import MAX_STATES, warn_if_wide
 from qbounds.results import MEASURES, Bounds, Estimate, Measure
 from qbounds.shortest_queue import ShortestQueue
 from qbounds.shortest_queue import bounds as queue_bounds
 from qbounds.shortest_queue._kernel import PoolKernel
-from qbounds.simulation._driver import BATCHES, Kernel, checked_seed, estimate
+from qbounds.simulation.driver import BATCHES, Kernel, checked_seed, estimate
 from qbounds.simulation.pool import Routing
 
 Model = ShortestQueue | ExpectedDelay | Hysteresis

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch
 from matplotlib.path import Path
 
+from qbounds._arrays import Floats
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.markov.chains import Rule, State, moves_from
 
 _RADIUS = 0.24  # of a state, where neighbours are 1 apart

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qbounds._arguments import entries, instance, whole
+from qbounds._arrays import Floats, Ints
+from qbounds.bounding.ladder import Ladder, solve_finite_ladder
 from qbounds.errors import ModelError
 from qbounds.expected_delay._limits import most_rungs, most_states, period_advice
 from qbounds.expected_delay._slots import Slots
 from qbounds.expected_delay._state_set import StateSet
 from qbounds.expected_delay.model import ExpectedDelay
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.markov._ladder import Ladder, solve_finite_ladder
 
 
 class Conditional(NamedTuple):

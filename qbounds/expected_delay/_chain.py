@@ -10,12 +10,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from qbounds._arrays import Floats, Ints
+from qbounds.bounding.bracket import ModelMean, Side
+from qbounds.bounding.ladder import Ladder, solve_ladder
 from qbounds.errors import ConvergenceError
 from qbounds.expected_delay._slots import Rows, Slots
 from qbounds.expected_delay._state_set import StateSet, numbered
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.markov._bracket import ModelMean, Side
-from qbounds.markov._ladder import Ladder, solve_ladder
 
 
 class Extent:

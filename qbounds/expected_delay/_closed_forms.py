@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from qbounds._arguments import EPSILON
+from qbounds._arrays import Floats
+from qbounds.bounding.bracket import Bracket, round_off
 from qbounds.expected_delay.model import ExpectedDelay
-from qbounds.markov._arrays import Floats
-from qbounds.markov._bracket import Bracket, round_off
-from qbounds.markov._sojourn import NEGLIGIBLE
+from qbounds.markov.sojourn import NEGLIGIBLE
 from qbounds.results import Bounds, Measure
 
 

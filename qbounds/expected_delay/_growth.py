@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qbounds._arrays import Floats, Ints
 from qbounds.expected_delay._chain import Chain, Extent
 from qbounds.expected_delay._slots import Rows, Slots
 from qbounds.expected_delay._state_set import StateSet, hashed
-from qbounds.markov._arrays import Floats, Ints
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 5  # the factor by which one round multiplies the states
 _SMALL_CHAIN = 25_000  # a round may always go up to this many states

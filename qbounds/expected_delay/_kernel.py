@@ -3,10 +3,10 @@
 import numpy as np
 
 from qbounds._arguments import one_of
+from qbounds._arrays import Floats, Ints
 from qbounds.expected_delay.model import ExpectedDelay
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.simulation._compile import compiled
-from qbounds.simulation._driver import CHUNK, require_load, streams
+from qbounds.simulation.compiling import compiled
+from qbounds.simulation.driver import CHUNK, require_load, streams
 
 ROUTINGS = ("expected_delay", "shortest_queue")
 

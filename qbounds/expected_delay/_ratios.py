@@ -7,7 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from qbounds._arguments import EPSILON
-from qbounds.markov._arrays import Ints
+from qbounds._arrays import Ints
 
 # Enough for rates that were typed as decimals, and then added or put on another clock.
 TOLERANCE = 8 * EPSILON

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from qbounds._arrays import Floats, Ints
 from qbounds.expected_delay.model import ExpectedDelay
-from qbounds.markov._arrays import Floats, Ints
 
 Rows = NDArray[np.int32]
 

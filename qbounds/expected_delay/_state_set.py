@@ -5,8 +5,8 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
+from qbounds._arrays import Ints
 from qbounds.expected_delay._slots import Rows
-from qbounds.markov._arrays import Ints
 
 
 class StateSet:

@@ -13,16 +13,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from qbounds._arguments import instance, one_of, whole
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
-from qbounds.errors import ModelError
-from qbounds.expected_delay._chain import Chain, Extent
-from qbounds.expected_delay._closed_forms import closed_forms, in_measure
-from qbounds.expected_delay._growth import grow, starting_phases
-from qbounds.expected_delay._limits import fits_period, most_states, period_advice
-from qbounds.expected_delay._slots import Slots
-from qbounds.expected_delay.model import ExpectedDelay
-from qbounds.markov._arrays import Floats
-from qbounds.markov._bracket import (
+from qbounds.bounding.bracket import (
     AIM,
     MAX_STATES,
     Bracket,
@@ -32,7 +25,14 @@ from qbounds.markov._bracket import (
     warn_if_wide,
     worth_using,
 )
-from qbounds.markov._ladder import LadderSolution
+from qbounds.bounding.ladder import LadderSolution
+from qbounds.errors import ModelError
+from qbounds.expected_delay._chain import Chain, Extent
+from qbounds.expected_delay._closed_forms import closed_forms, in_measure
+from qbounds.expected_delay._growth import grow, starting_phases
+from qbounds.expected_delay._limits import fits_period, most_states, period_advice
+from qbounds.expected_delay._slots import Slots
+from qbounds.expected_delay.model import ExpectedDelay
 from qbounds.results import MEASURES, Bounds, Measure
 
 

@@ -13,14 +13,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from qbounds._arguments import instance, one_of, whole
+from qbounds._gim1 import round_robin_wait
 from qbounds._progress import Progress
-from qbounds.classical import _round_robin_wait
+from qbounds.bounding.bracket import MAX_STATES, Bracket
 from qbounds.errors import ModelError
 from qbounds.expected_delay._capacity_set import CapacitySet
 from qbounds.expected_delay._closed_forms import full_service, in_measure
 from qbounds.expected_delay.model import ExpectedDelay
-from qbounds.markov._bracket import MAX_STATES, Bracket
-from qbounds.markov._sojourn import NEGLIGIBLE
+from qbounds.markov.sojourn import NEGLIGIBLE
 from qbounds.results import MEASURES, Bounds, Measure
 
 Capacity = int | Iterable[int]
@@ -140,7 +140,7 @@ def capacity_bounds(
         bracket = Bracket(lower, upper, "full service", "suspension", states=kept.jobs.size)
         if cluster._equal_servers:
             bracket.offer_lower(mean(_majorization(cluster, kept, bar.tick), -1), "majorization")
-            stay = _round_robin_wait(cluster.servers, cluster.load) + (not waiting)
+            stay = round_robin_wait(cluster.servers, cluster.load) + (not waiting)
             bracket.offer_upper(stay * cluster.servers * cluster.load + NEGLIGIBLE, "round robin")
     return in_measure(bracket, cluster, measure, rtol=math.inf)
 

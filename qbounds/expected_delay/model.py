@@ -11,9 +11,9 @@ from typing import Literal, Self, get_args
 import numpy as np
 
 from qbounds._arguments import count, entries, one_of, positive, rates_for, stable_load, whole
+from qbounds._arrays import Ints
 from qbounds.errors import ModelError
 from qbounds.expected_delay._ratios import common_denominator, exact_ratios, nearest_weights
-from qbounds.markov._arrays import Ints
 
 Ties = Literal["fastest", "slowest"]
 State = tuple[int, ...]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgtsv
 
 from qbounds._arguments import one_of
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError
 from qbounds.hysteresis._cells import MAX_STATES, Cells
@@ -13,7 +14,6 @@ from qbounds.hysteresis._exact import exact
 from qbounds.hysteresis._tail import Tail
 from qbounds.hysteresis.model import Hysteresis, Variant
 from qbounds.hysteresis.solution import Solution
-from qbounds.markov._arrays import Floats
 
 
 def decomposition(

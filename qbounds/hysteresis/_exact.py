@@ -12,15 +12,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
+from qbounds.bounding.bracket import round_off, warn_if_wide
 from qbounds.classical import mmk
 from qbounds.hysteresis._cells import MAX_STATES, Cells, count_states
 from qbounds.hysteresis._tail import Tail
 from qbounds.hysteresis.model import Hysteresis
 from qbounds.hysteresis.solution import Solution
-from qbounds.markov._arrays import Floats
-from qbounds.markov._bracket import round_off, warn_if_wide
-from qbounds.markov._sojourn import NEGLIGIBLE, Sojourn
+from qbounds.markov.sojourn import NEGLIGIBLE, Sojourn
 from qbounds.results import Bounds, Measure
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from qbounds._arrays import Floats, Ints
 from qbounds.errors import ModelError
 from qbounds.hysteresis.model import Hysteresis
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.simulation._compile import compiled
-from qbounds.simulation._driver import CHUNK, require_load, streams
+from qbounds.simulation.compiling import compiled
+from qbounds.simulation.driver import CHUNK, require_load, streams
 
 _MOST_WAITING = 10_000_000
 

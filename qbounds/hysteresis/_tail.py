@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from qbounds._arguments import EPSILON
+from qbounds._arrays import Floats
 from qbounds.hysteresis.model import Hysteresis
-from qbounds.markov._arrays import Floats
 
 
 class Tail:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from qbounds._arguments import EPSILON, function, whole
+from qbounds._arrays import Floats, Ints
 from qbounds.errors import ConvergenceError, ModelError
 from qbounds.hysteresis._tail import Tail
 from qbounds.hysteresis.model import Hysteresis
-from qbounds.markov._arrays import Floats, Ints
 
 _BLOCK = 250_000  # tail states handled at a time
 _MOST_TERMS = 5_000_000

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import logsumexp
 
+from qbounds._arrays import Floats, off_diagonal
 from qbounds.errors import ConvergenceError
-from qbounds.markov._arrays import Floats, off_diagonal
-from qbounds.markov._sojourn import NEGLIGIBLE
+from qbounds.markov.sojourn import NEGLIGIBLE
 
 _DENSE_STATES = 400  # up to here the dense reduction is quick
 _MAX_DENSE_STATES = 12_000  # about 1 GB

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from qbounds._arrays import ROW_TOLERANCE, Floats, Ints, Matrix, off_diagonal
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import ROW_TOLERANCE, Floats, Ints, Matrix, off_diagonal
 from qbounds.markov.chains import Chain, State, generator_of, hashable
 from qbounds.markov.steady_state import rates_of, require_irreducible, stationary_of_rates
 

@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from qbounds._arguments import finite, function, non_negative, whole
+from qbounds._arrays import Floats, off_diagonal
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats, off_diagonal
 from qbounds.markov.steady_state import stationary_of_rates
 
 State = Any

@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import sparse
 
+from qbounds._arrays import Floats, Matrix
 from qbounds._interruptible import interruptible
 from qbounds.errors import ConvergenceError, ModelError
-from qbounds.markov._arrays import Floats, Matrix
-from qbounds.markov._sojourn import Sojourn
 from qbounds.markov.aggregation import rates_and_states
 from qbounds.markov.chains import Chain, State, generator_of, hashable
+from qbounds.markov.sojourn import Sojourn
 from qbounds.markov.steady_state import closed_classes
 
 _LU_ERROR = 1e-10

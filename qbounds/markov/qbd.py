@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from qbounds._arguments import EPSILON, whole
-from qbounds._interruptible import interruptible
-from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
-from qbounds.markov._arrays import (
+from qbounds._arrays import (
     Floats,
     Matrix,
     as_dense,
@@ -20,6 +18,8 @@ from qbounds.markov._arrays import (
     check_row_sums,
     off_diagonal,
 )
+from qbounds._interruptible import interruptible
+from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
 from qbounds.markov.qbd_blocks import MANY_PHASES, TOO_STIFF, Method, checked_blocks, rate_matrix
 from qbounds.markov.steady_state import stationary_of_rates
 

@@ -17,9 +17,7 @@ from scipy.linalg.lapack import dgetrf, dgetri
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from qbounds._arguments import EPSILON, one_of, whole
-from qbounds._interruptible import interruptible
-from qbounds.errors import ConvergenceError, UnstableError
-from qbounds.markov._arrays import (
+from qbounds._arrays import (
     Floats,
     Matrix,
     as_dense,
@@ -27,6 +25,8 @@ from qbounds.markov._arrays import (
     check_row_sums,
     off_diagonal,
 )
+from qbounds._interruptible import interruptible
+from qbounds.errors import ConvergenceError, UnstableError
 from qbounds.markov.steady_state import closed_classes, stationary_of_rates
 
 Method = Literal["cyclic_reduction", "substitution"]

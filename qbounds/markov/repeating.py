@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from qbounds._arguments import function, whole
+from qbounds._arrays import Floats, Ints
 from qbounds.errors import ModelError, UnstableError
-from qbounds.markov._arrays import Floats, Ints
 from qbounds.markov.chains import Cost, Rule, State, costs_of, explore, generator_of, moves_from
 from qbounds.markov.qbd import solve_qbd
 

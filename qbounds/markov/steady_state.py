@@ -6,9 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from qbounds._interruptible import interruptible
-from qbounds.errors import ModelError
-from qbounds.markov._arrays import (
+from qbounds._arrays import (
     Floats,
     Ints,
     Matrix,
@@ -17,8 +15,10 @@ from qbounds.markov._arrays import (
     check_row_sums,
     off_diagonal,
 )
+from qbounds._interruptible import interruptible
+from qbounds.errors import ModelError
 from qbounds.markov._reduction import reduce_states, suits_sparse
-from qbounds.markov._sojourn import Sojourn
+from qbounds.markov.sojourn import Sojourn
 
 # An LU solve is accepted only if every probability has at most this relative error.
 _LU_ERROR = 1e-9

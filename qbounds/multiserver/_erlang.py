@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import gammaincc, gammaln
 
-from qbounds.markov._arrays import Floats
+from qbounds._arrays import Floats
 
 
 def link_terms(log_offered: Floats, capacities: Floats) -> tuple[Floats, Floats, Floats]:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
+from qbounds._arrays import Floats
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.markov.qbd import solve_qbd
 
 Blocks = tuple[Floats, Floats, Floats]

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qbounds._arguments import count, positive, stable_load, whole
+from qbounds._arrays import Floats, Ints
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats, Ints
 from qbounds.results import Estimate
-from qbounds.simulation._compile import compiled
-from qbounds.simulation._driver import CHUNK, checked_seed, mean_response, require_load, streams
+from qbounds.simulation.compiling import compiled
+from qbounds.simulation.driver import CHUNK, checked_seed, mean_response, require_load, streams
 
 __all__ = ["Migration", "fixed_point", "simulate"]
 

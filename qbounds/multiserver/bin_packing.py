@@ -16,9 +16,9 @@ from scipy.sparse.linalg import LinearOperator, gmres, splu
 from scipy.special import gammaln, xlogy
 
 from qbounds._arguments import entries, exactly, positive, whole
+from qbounds._arrays import Floats, Ints
 from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError, ModelError, UnstableError
-from qbounds.markov._arrays import Floats, Ints
 
 __all__ = ["Packing", "largest_first"]
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qbounds._arguments import count, positive, stable_load
+from qbounds._arrays import Floats
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
 
 __all__ = ["Series", "solve"]
 

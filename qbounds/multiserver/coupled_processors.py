@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 from scipy.linalg import lstsq
 
 from qbounds._arguments import EPSILON, exactly, positive, require_stable
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.errors import AccuracyWarning, ConvergenceError
-from qbounds.markov._arrays import Floats
 from qbounds.multiserver._classes import ClassMeans
 
 __all__ = ["solve"]

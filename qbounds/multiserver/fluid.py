@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from qbounds._arguments import exactly, instance, non_negative, positive, whole
+from qbounds._arrays import Floats
 from qbounds._interruptible import interruptible
 from qbounds.errors import ConvergenceError, ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.multiserver.network import Network, Path
 
 __all__ = ["myopic_draining", "optimal_draining"]

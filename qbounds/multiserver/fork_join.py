@@ -9,30 +9,19 @@ import math
 
 import numpy as np
 from scipy.integrate import quad
-from scipy.special import digamma
 
-from qbounds._arguments import positive, stable_load, whole
-from qbounds.classical import _gim1_log_root
+from qbounds._arguments import positive, whole
+from qbounds._arrays import Floats
+from qbounds._fork_join import checked, harmonic, scaled_from_two
+from qbounds._gim1 import gim1_log_root
+from qbounds.bounding.bracket import round_off
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
-from qbounds.markov._bracket import round_off
 from qbounds.results import Bounds, Estimate
-from qbounds.simulation._driver import CHUNK, checked_seed, mean_response, require_load, streams
+from qbounds.simulation.driver import CHUNK, checked_seed, mean_response, require_load, streams
 
 __all__ = ["bounds", "exact", "interpolation", "nelson_tantawi", "simulate"]
 
 _MOST_SERVERS, _MOST_TASKS = 10**6, 10**10
-
-
-def _checked(servers: int, arrival_rate: float, service_rate: float) -> tuple[int, float, float]:
-    """Return the servers, the load, and one task's mean response time."""
-    servers, arrival_rate = whole("servers", servers), positive("arrival_rate", arrival_rate)
-    service_rate = positive("service_rate", service_rate)
-    return servers, stable_load(arrival_rate, service_rate), 1 / (service_rate - arrival_rate)
-
-
-def _harmonic(servers: int) -> float:
-    return float(digamma(servers + 1.0) - digamma(1))
 
 
 def exact(*, servers: int, arrival_rate: float, service_rate: float) -> float:
@@ -43,7 +32,7 @@ def exact(*, servers: int, arrival_rate: float, service_rate: float) -> float:
     >>> exact(servers=2, arrival_rate=0.5, service_rate=1)
     2.875
     """
-    servers, load, single = _checked(servers, arrival_rate, service_rate)
+    servers, load, single = checked(servers, arrival_rate, service_rate)
     if servers > 2:
         raise ModelError(f"no exact value is known for servers={servers}; use bounds or simulate")
     return single * ((12 - load) / 8 if servers == 2 else 1)
@@ -60,10 +49,10 @@ def bounds(*, servers: int, arrival_rate: float, service_rate: float) -> Bounds:
     >>> print(bounds(servers=16, arrival_rate=0.5, service_rate=1))
     [4.38, 6.77]
     """
-    servers, load, single = _checked(servers, arrival_rate, service_rate)
-    slowest, slack = _harmonic(servers), round_off(1, load)
+    servers, load, single = checked(servers, arrival_rate, service_rate)
+    slowest, slack = harmonic(servers), round_off(1, load)
     below = {
-        "even arrivals": slowest * (1 - load) / -math.expm1(_gim1_log_root(load, lambda s: -s)),
+        "even arrivals": slowest * (1 - load) / -math.expm1(gim1_log_root(load, lambda s: -s)),
         "mean waits": slowest * (1 - load) + load,
     }
     method = max(below, key=below.__getitem__)
@@ -85,11 +74,7 @@ def nelson_tantawi(*, servers: int, arrival_rate: float, service_rate: float) ->
     >>> round(nelson_tantawi(servers=16, arrival_rate=0.5, service_rate=1), 3)
     5.824
     """
-    servers, load, single = _checked(servers, arrival_rate, service_rate)
-    if servers == 1:
-        return single
-    ratio = _harmonic(servers) / _harmonic(2)
-    return (ratio + 4 / 11 * (1 - ratio) * load) * (12 - load) / 8 * single
+    return scaled_from_two(servers, arrival_rate, service_rate)
 
 
 def interpolation(
@@ -108,8 +93,8 @@ def interpolation(
     >>> round(interpolation(servers=2, arrival_rate=0.5, service_rate=1), 9)
     2.875
     """
-    servers, load, single = _checked(servers, arrival_rate, service_rate)
-    start, line_end = _harmonic(servers), _light_traffic_slope(servers)
+    servers, load, single = checked(servers, arrival_rate, service_rate)
+    start, line_end = harmonic(servers), _light_traffic_slope(servers)
     end = max(line_end, start / 2)
     if heavy_traffic is not None:
         end = positive("heavy_traffic", heavy_traffic)
@@ -151,7 +136,7 @@ def simulate(
     >>> round(simulate(servers=2, arrival_rate=0.5, service_rate=1, seed=1).mean, 1)
     2.9
     """
-    servers, load, _ = _checked(servers, arrival_rate, service_rate)
+    servers, load, _ = checked(servers, arrival_rate, service_rate)
     if servers > _MOST_SERVERS or servers * whole("customers", customers) > _MOST_TASKS:
         raise ModelError(
             f"servers={servers:,} and customers={customers:,} are too many to simulate; the limits "

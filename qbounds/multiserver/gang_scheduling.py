@@ -17,9 +17,9 @@ from qbounds._arguments import (
     require_stable,
     whole,
 )
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError, UnstableError
-from qbounds.markov._arrays import Floats
 from qbounds.multiserver._classes import ClassMeans
 from qbounds.multiserver._levels import Blocks, Levels, check_size
 

@@ -19,10 +19,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 from qbounds._arguments import count, exactly, non_negative, whole
+from qbounds._arrays import Floats, Ints, Matrix, as_matrix
 from qbounds._interruptible import interruptible
 from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError, ModelError
-from qbounds.markov._arrays import Floats, Ints, Matrix, as_matrix
 from qbounds.multiserver._erlang import link_terms
 
 __all__ = ["Plan", "exact", "fixed_point", "plan_capacity"]

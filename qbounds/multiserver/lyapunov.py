@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qbounds._arguments import EPSILON, exactly, finite, non_negative
+from qbounds._arrays import Floats
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.results import Bounds
 
 __all__ = ["DriftBounds", "drift_bounds"]

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qbounds._arguments import exactly, non_negative, positive, stable_load
+from qbounds._arrays import Floats
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
 
 __all__ = ["Coxian", "busy_period", "fit_coxian"]
 

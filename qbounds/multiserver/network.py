@@ -22,11 +22,11 @@ from qbounds._arguments import (
     require_stable,
     whole,
 )
+from qbounds._arrays import Floats, Ints
 from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError, ModelError
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.simulation._compile import compiled
-from qbounds.simulation._driver import checked_seed, streams
+from qbounds.simulation.compiling import compiled
+from qbounds.simulation.driver import checked_seed, streams
 
 __all__ = ["Network", "Path", "fluid_path", "sample_path"]
 

@@ -16,7 +16,7 @@ from scipy.linalg import solve_sylvester
 from scipy.sparse.linalg import splu
 
 from qbounds._arguments import exactly, positive, rates_for, require_stable, whole
-from qbounds.markov._arrays import Floats, Ints
+from qbounds._arrays import Floats, Ints
 from qbounds.multiserver._classes import ClassMeans
 from qbounds.multiserver._levels import Blocks, Levels, check_size
 from qbounds.multiserver.moments import _phase_type

@@ -15,9 +15,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qbounds._arguments import exactly, non_negative, positive, require_stable, stable_load, whole
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.errors import ConvergenceError, ModelError
-from qbounds.markov._arrays import Floats
 
 __all__ = ["Control", "optimal", "safety_stock"]
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qbounds._arguments import non_negative, positive, whole
+from qbounds._arrays import Floats, Ints
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.simulation._driver import checked_seed, streams
+from qbounds.simulation.driver import checked_seed, streams
 
 __all__ = ["Layout", "cell_scheme"]
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.markov._ladder import Ladder
+from qbounds._arrays import Floats, Ints
+from qbounds.bounding.ladder import Ladder
 from qbounds.shortest_queue._kept_set import KeptSet, after_arrival, as_shape
 
 

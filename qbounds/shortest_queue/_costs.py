@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import gammainc, gammaincc, gammaln, hyp1f1, xlogy
 
-from qbounds.markov._arrays import Floats, Ints
+from qbounds._arrays import Floats, Ints
 from qbounds.shortest_queue._chain import Chain
 
 Cost = Callable[[Chain, float], Floats]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbounds.markov._arrays import Floats, Ints
+from qbounds._arrays import Floats, Ints
 from qbounds.shortest_queue._chain import Chain
 from qbounds.shortest_queue._kept_set import KeptSet, Shape, as_shape
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from qbounds._arrays import Floats
 from qbounds.distributions import Distribution
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.shortest_queue.model import ShortestQueue
-from qbounds.simulation._driver import CHUNK, require_load, streams
+from qbounds.simulation.driver import CHUNK, require_load, streams
 from qbounds.simulation.pool import Pool
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Self
 
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
-from qbounds.markov._arrays import Floats
-from qbounds.markov._bracket import Bracket, ModelMean, Side, tighten
-from qbounds.markov._ladder import LadderSolution, solve_ladder
+from qbounds.bounding.bracket import Bracket, ModelMean, Side, tighten
+from qbounds.bounding.ladder import LadderSolution, solve_ladder
 from qbounds.shortest_queue._chain import Chain, Redirection
 from qbounds.shortest_queue._costs import Cost
 from qbounds.shortest_queue._growth import grow, starting_set

@@ -1,9 +1,10 @@
 """Other ways to use the same servers, from section 5 of Nelson and Philips (1993)."""
 
 from qbounds._arguments import instance
-from qbounds.classical import _round_robin_wait, mg1
+from qbounds._fork_join import scaled_from_two
+from qbounds._gim1 import round_robin_wait
+from qbounds.classical import mg1
 from qbounds.errors import ModelError
-from qbounds.multiserver.fork_join import nelson_tantawi
 from qbounds.results import Measure
 from qbounds.shortest_queue.model import ShortestQueue, from_wait, require_exponential
 
@@ -41,7 +42,7 @@ def round_robin(queue: ShortestQueue, measure: Measure = "response_time") -> flo
     """
     advice = "use qbounds.simulate with routing='round_robin'"
     require_exponential(queue, "the formula for round robin", advice)
-    return from_wait(queue, _round_robin_wait(queue.servers, queue.load), measure)
+    return from_wait(queue, round_robin_wait(queue.servers, queue.load), measure)
 
 
 def fork_join_approximation(*, servers: int, arrival_rate: float, service_rate: float) -> float:
@@ -54,4 +55,4 @@ def fork_join_approximation(*, servers: int, arrival_rate: float, service_rate: 
     >>> fork_join_approximation(servers=2, arrival_rate=0.5, service_rate=1)
     2.875
     """
-    return nelson_tantawi(servers=servers, arrival_rate=arrival_rate, service_rate=service_rate)
+    return scaled_from_two(servers, arrival_rate, service_rate)

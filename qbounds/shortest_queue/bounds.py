@@ -10,11 +10,12 @@ from collections import Counter
 from functools import partial
 
 from qbounds._arguments import EPSILON, non_negative, one_of, positive, whole
+from qbounds._gim1 import round_robin_wait
 from qbounds._progress import Progress
-from qbounds.classical import _round_robin_wait, erlang_b, erlang_c
+from qbounds.bounding.bracket import AIM, MAX_STATES, Bracket, round_off, warn_if_wide, worth_using
+from qbounds.classical import erlang_b, erlang_c
 from qbounds.errors import ModelError
-from qbounds.markov._bracket import AIM, MAX_STATES, Bracket, round_off, warn_if_wide, worth_using
-from qbounds.markov._sojourn import NEGLIGIBLE
+from qbounds.markov.sojourn import NEGLIGIBLE
 from qbounds.results import MEASURES, Bounds, Measure
 from qbounds.shortest_queue._chain import Chain, Redirection
 from qbounds.shortest_queue._costs import time_exceeds, waiting_time
@@ -214,7 +215,7 @@ def _closed_forms(queue: ShortestQueue) -> Bracket:
     shared = erlang_c(servers, offered) / (servers - offered)
     return Bracket(
         lower=max(shared * (1 - slack) - NEGLIGIBLE, 0.0),
-        upper=_round_robin_wait(servers, queue.load) * (1 + slack) + NEGLIGIBLE,
+        upper=round_robin_wait(servers, queue.load) * (1 + slack) + NEGLIGIBLE,
         lower_method="M/M/K",
         upper_method="round robin",
     )

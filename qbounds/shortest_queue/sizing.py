@@ -12,8 +12,8 @@ from functools import cache
 from qbounds._arguments import EPSILON, non_negative, one_of, percents, positive, whole
 from qbounds._progress import Progress
 from qbounds._search import first_passing
+from qbounds.bounding.bracket import MAX_STATES
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
-from qbounds.markov._bracket import MAX_STATES
 from qbounds.results import MEASURES, Bounds, Measure
 from qbounds.shortest_queue.bounds import mean_bounds, tail_bounds
 from qbounds.shortest_queue.model import ShortestQueue

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qbounds.markov._arrays import Floats
+from qbounds._arrays import Floats
 
 # A float's leading bits are its exponent and the start of its mantissa, so they make bins of
 # equal relative width: 512 to each doubling, or at most 0.2%.

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.simulation._compile import helper
+from qbounds._arrays import Floats, Ints
+from qbounds.simulation.compiling import helper
 
 # Numba tests every signed index for being negative, and unsigned ones skip that test.
 index = np.uint32

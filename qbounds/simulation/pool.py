@@ -5,10 +5,10 @@ from typing import Literal, get_args
 import numpy as np
 
 from qbounds._arguments import one_of, whole
+from qbounds._arrays import Floats
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
-from qbounds.simulation._compile import compiled
 from qbounds.simulation._loops import index, route_blindly, route_by_length
+from qbounds.simulation.compiling import compiled
 
 Routing = Literal["shortest_queue", "bernoulli", "round_robin", "power_of_d"]
 ROUTINGS: tuple[str, ...] = get_args(Routing)

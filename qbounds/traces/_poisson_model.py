@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qbounds import shortest_queue
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.traces._diagnosis import Diagnosis
 from qbounds.traces._replay import Setup
 from qbounds.traces._search import Goal, Search

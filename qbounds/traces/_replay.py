@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 
 from qbounds._arguments import finite, instance, one_of, percents, whole
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.errors import AccuracyWarning, ModelError
-from qbounds.markov._arrays import Floats
-from qbounds.simulation._driver import CHUNK, checked_seed, streams
+from qbounds.simulation.driver import CHUNK, checked_seed, streams
 from qbounds.simulation.pool import ROUTINGS, Pool, Routing, checked_choices, require_size
 from qbounds.traces._trace import MICROSECONDS, Trace, is_brief
 from qbounds.traces._wording import counted, duration

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds._search import first_passing
 from qbounds.errors import ConvergenceError
-from qbounds.markov._arrays import Floats
 from qbounds.simulation.pool import MAX_SLOTS
 from qbounds.traces._replay import Setup
 from qbounds.traces._trace import Trace

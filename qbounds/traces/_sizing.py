@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from qbounds._arguments import DURATIONS, durations, instance, non_negative, one_of, percents, whole
 from qbounds._progress import Progress
 from qbounds.errors import AccuracyWarning, ModelError
-from qbounds.simulation._driver import checked_seed
+from qbounds.simulation.driver import checked_seed
 from qbounds.simulation.pool import MAX_SLOTS
 from qbounds.traces._diagnosis import Diagnosis, diagnose
 from qbounds.traces._poisson_model import compare

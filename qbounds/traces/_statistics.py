@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, fdtri
 
-from qbounds.markov._arrays import Floats, Ints
+from qbounds._arrays import Floats, Ints
 from qbounds.traces._trace import Trace, step_of
 
 PARTS = 10  # the widest window is a tenth of the log

@@ -12,10 +12,10 @@ from typing import Any, Literal
 import numpy as np
 
 from qbounds._arguments import DURATIONS, MOMENTS, durations, entries, finite, one_of
+from qbounds._arrays import Floats
 from qbounds.distributions import epoch_unit
 from qbounds.errors import AccuracyWarning, ModelError
-from qbounds.markov._arrays import Floats
-from qbounds.simulation._driver import checked_seed
+from qbounds.simulation.driver import checked_seed
 from qbounds.traces._wording import counted, duration, rounded
 
 Stamp = Literal["start", "end"]

@@ -7,7 +7,7 @@ import reference
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qbounds.markov import _ladder
+from qbounds.bounding import ladder as engine
 from qbounds.shortest_queue._chain import Chain, Redirection
 from qbounds.shortest_queue._costs import time_exceeds, waiting_time
 from qbounds.shortest_queue._kept_set import KeptSet
@@ -48,7 +48,7 @@ def test_a_model_matches_its_own_chain(redirection, kept, load, stage_states):
     chain = Chain(kept, offered)
     assert chain.level.size == kept.count_states()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_ladder, "_STAGE_STATES", stage_states)
+        patch.setattr(engine, "_STAGE_STATES", stage_states)
         for cost, expected in [
             (waiting_time, reference.mean_wait(own, offered)),
             (partial(time_exceeds, 0.0, 0), reference.tail(own, 0.0)),

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
+from qbounds._arrays import Floats
 from qbounds.distributions import epoch_unit
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.traces._reading._numbers import PER_SECOND
 from qbounds.traces._reading._rows import Cells, Ledger, quoted
 

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qbounds._arrays import Floats
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.traces._reading._readings import Mask, Readings
 from qbounds.traces._reading._rows import BLANK, Cells, plain, quoted, words_of
 

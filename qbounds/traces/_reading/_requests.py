@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from qbounds._arrays import Floats, Ints
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Floats, Ints
 from qbounds.traces._reading import _epochs as epochs
 from qbounds.traces._reading import _numbers as numbers
 from qbounds.traces._reading._columns import Layout, date_column

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from qbounds._arrays import Ints
 from qbounds.errors import ModelError
-from qbounds.markov._arrays import Ints
 from qbounds.traces._reading._dates import DateColumn
 from qbounds.traces._reading._readings import Mask
 from qbounds.traces._reading._rows import Ledger

@@ -34,8 +34,8 @@ import numpy as np
 from scipy import sparse
 
 from qbounds._arguments import EPSILON
-from qbounds.markov._arrays import Floats, Ints
-from qbounds.markov._sojourn import NEGLIGIBLE, Sojourn
+from qbounds._arrays import Floats, Ints
+from qbounds.markov.sojourn import NEGLIGIBLE, Sojourn
 
 # Small rungs share a stage, to spread the fixed cost of a factorisation. The limit on rungs
 # keeps a stage well conditioned and its probabilities within the range of a float.

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from qbounds._arguments import EPSILON
-from qbounds.markov._arrays import Floats
+from qbounds._arrays import Floats
 
 # Below this a probability is too near underflow to keep its relative accuracy.
 NEGLIGIBLE = 1e-280

@@ -16,9 +16,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from qbounds._arguments import whole
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.errors import AccuracyWarning, ModelError
-from qbounds.markov._arrays import Floats
 from qbounds.results import Estimate, Measure
 from qbounds.simulation._histogram import Histogram
 

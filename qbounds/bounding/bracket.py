@@ -9,10 +9,10 @@ from typing import ClassVar, Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from qbounds._arguments import EPSILON
+from qbounds._arrays import Floats
 from qbounds._progress import Progress
+from qbounds.bounding.ladder import LadderSolution
 from qbounds.errors import AccuracyWarning
-from qbounds.markov._arrays import Floats
-from qbounds.markov._ladder import LadderSolution
 from qbounds.results import Bounds
 
 MAX_STATES = 2_000_000

@@ -22,6 +22,7 @@ BENCHMARKS = (
     "hysteresis",
     "multiserver",
     "sizing_logs",
+    "approximations",
     "false_alarms",
     "azure_logs",
     "hard_inputs",

@@ -1,27 +1,41 @@
 """Choose the method for a model."""
 
-from typing import Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qbounds._arguments import one_of, percents, positive, whole
-from qbounds.bounding.bracket import MAX_STATES, warn_if_wide
+from qbounds.bounding.request import MAX_STATES, Effort, Found, reported
 from qbounds.errors import ModelError
 from qbounds.expected_delay import ExpectedDelay
-from qbounds.expected_delay import bounds as cluster_bounds
-from qbounds.expected_delay._kernel import ClusterKernel
+from qbounds.expected_delay import operations as cluster_operations
 from qbounds.hysteresis import Hysteresis
-from qbounds.hysteresis import _exact as scaler_bounds
-from qbounds.hysteresis._kernel import ScalerKernel
+from qbounds.hysteresis import operations as scaler_operations
 from qbounds.results import MEASURES, Bounds, Estimate, Measure
 from qbounds.shortest_queue import ShortestQueue
-from qbounds.shortest_queue import bounds as queue_bounds
-from qbounds.shortest_queue._kernel import PoolKernel
+from qbounds.shortest_queue import operations as queue_operations
 from qbounds.simulation.driver import BATCHES, Kernel, checked_seed, estimate
 from qbounds.simulation.pool import Routing
 
 Model = ShortestQueue | ExpectedDelay | Hysteresis
+
+
+class _Operations(Protocol):
+    """What the module `operations` offers, in each model's folder."""
+
+    def mean_bounds(self, model: Any, measure: Measure, effort: Effort, /) -> Found: ...
+
+    def kernel(
+        self, model: Any, routing: str | None, choices: int | None, seed: int, /
+    ) -> Kernel: ...
+
+
+_OPERATIONS: dict[type, _Operations] = {
+    ShortestQueue: queue_operations,
+    ExpectedDelay: cluster_operations,
+    Hysteresis: scaler_operations,
+}
 
 
 def bound(
@@ -69,26 +83,11 @@ def bound(
     >>> round(b.midpoint, 5), b.converged
     (2.13445, True)
     """
-    _check_model(model)
-    request = (
-        one_of("measure", measure, MEASURES),
-        positive("rtol", rtol),
-        whole("max_states", max_states),
-        progress,
-    )
-    if isinstance(model, Hysteresis):
-        return scaler_bounds.mean_bounds(model, *request)
-    if isinstance(model, ExpectedDelay):
-        if not model._equal_servers:
-            return cluster_bounds.mean_bounds(model, *request)
-        # Equal servers allow the stronger order of Chapter 3, and its far smaller state space.
-        rate = max(model.service_rates)
-        model = ShortestQueue(
-            servers=model.servers, arrival_rate=model.arrival_rate, service_rate=rate
-        )
-    result, limit = queue_bounds.mean_bounds(model, *request)
-    warn_if_wide(result, request[1], limit, stacklevel=3)
-    return result
+    model = _simplest(model)
+    operations = _operations(model)
+    one_of("measure", measure, MEASURES)
+    effort = Effort.checked(rtol, max_states, progress)
+    return reported(operations.mean_bounds(model, measure, effort), effort)
 
 
 def simulate(
@@ -150,13 +149,13 @@ def simulate(
     >>> round(simulate(queue, customers=200_000, seed=1).mean, 1)
     1.4
     """
-    _check_model(model)
+    operations = _operations(model)
     if customers is None:
         customers = 1_000_000 if rtol is None else 1_000_000_000
     seed = checked_seed(seed)
     wanted = percents("a percentile", np.atleast_1d(np.asarray(percentiles, dtype=object)))
     return estimate(
-        _kernel(model, routing, choices, seed),
+        operations.kernel(model, routing, choices, seed),
         measure=one_of("measure", measure, MEASURES),
         customers=whole("customers", customers, minimum=BATCHES),
         rtol=None if rtol is None else positive("rtol", rtol),
@@ -167,20 +166,17 @@ def simulate(
     )
 
 
-def _check_model(model: object) -> None:
-    if not isinstance(model, Model):
-        raise ModelError(
-            f"model must be a ShortestQueue, ExpectedDelay or Hysteresis, not {model!r}"
+def _operations(model: object) -> _Operations:
+    for kind, operations in _OPERATIONS.items():
+        if isinstance(model, kind):
+            return operations
+    raise ModelError(f"model must be a ShortestQueue, ExpectedDelay or Hysteresis, not {model!r}")
+
+
+def _simplest(model: Model) -> Model:
+    """Equal servers allow the stronger order of Chapter 3, and its far smaller state space."""
+    if isinstance(model, ExpectedDelay) and (rate := cluster_operations.common_rate(model)):
+        return ShortestQueue(
+            servers=model.servers, arrival_rate=model.arrival_rate, service_rate=rate
         )
-
-
-def _kernel(model: Model, routing: str | None, choices: int | None, seed: int) -> Kernel:
-    if isinstance(model, ShortestQueue):
-        return PoolKernel(model, "shortest_queue" if routing is None else routing, choices, seed)
-    if choices is not None:
-        raise ModelError(f"choices={choices!r} is for a ShortestQueue with routing='power_of_d'")
-    if isinstance(model, Hysteresis):
-        if routing is not None:
-            raise ModelError(f"routing={routing!r} is not for a Hysteresis, which has one queue")
-        return ScalerKernel(model, seed)
-    return ClusterKernel(model, "expected_delay" if routing is None else routing, seed)
+    return model

@@ -57,6 +57,16 @@ def test_imports_point_one_way():
                 pairs |= {(part, name[1]) for name in names if name[0] == "qbounds"}
     assert len(pairs) > 30
     assert [pair for pair in pairs if ORDER.index(pair[0]) > ORDER.index(pair[1])] == []
+    models = {"shortest_queue", "expected_delay", "hysteresis", "multiserver"}
+    assert [pair for pair in pairs if len(set(pair) & models) == 2] == []
+
+
+def test_a_module_with_an_underscore_is_used_only_in_its_own_folder():
+    package = Path(qb.__file__).parent
+    for path in package.rglob("*.py"):
+        text = path.read_text(encoding="utf-8")
+        for folder in re.findall(r"from qbounds\.([a-z]\w*)(?:\.| import )_[a-z]", text):
+            assert path.relative_to(package).parts[0] == folder, path
 
 
 def test_every_public_name_is_in_the_reference_with_an_example():

@@ -11,8 +11,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from qbounds._arrays import Floats, Ints
-from qbounds.bounding.bracket import ModelMean, Side
-from qbounds.bounding.ladder import Ladder, solve_ladder
+from qbounds.bounding.ladder import Ladder, LadderSolution, solve_ladder
+from qbounds.bounding.search import ModelMean, Side
 from qbounds.errors import ConvergenceError
 from qbounds.expected_delay._slots import Rows, Slots
 from qbounds.expected_delay._state_set import StateSet, numbered
@@ -120,7 +120,7 @@ class Chain:
 
     def solve(
         self, side: Side, waiting: bool, tolerance: float, tick: Callable[[], None]
-    ) -> ModelMean:
+    ) -> ModelMean[LadderSolution]:
         """Solve the model that removes (lower) or blocks (upper), for `cost`."""
         moves = self._kept_moves + ([self._removals()] if side == "lower" else [])
         source, target, rate = map(np.concatenate, zip(*moves, strict=True))

@@ -5,32 +5,20 @@ a system with no more jobs in any queue stays that way. Chapter 4 of the book ha
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import ClassVar, Self
 
 import numpy as np
 
 from qbounds._arguments import instance, one_of, whole
-from qbounds._arrays import Floats
 from qbounds._progress import Progress
-from qbounds.bounding.bracket import (
-    AIM,
-    MAX_STATES,
-    Bracket,
-    ModelMean,
-    Side,
-    tighten,
-    warn_if_wide,
-    worth_using,
-)
-from qbounds.bounding.ladder import LadderSolution
+from qbounds.bounding.bracket import Bracket
+from qbounds.bounding.request import MAX_STATES, Effort, Found
+from qbounds.bounding.search import tighten
 from qbounds.errors import ModelError
 from qbounds.expected_delay._chain import Chain, Extent
 from qbounds.expected_delay._closed_forms import closed_forms, in_measure
-from qbounds.expected_delay._growth import grow, starting_phases
+from qbounds.expected_delay._growth import starting_phases
 from qbounds.expected_delay._limits import fits_period, most_states, period_advice
+from qbounds.expected_delay._models import Models
 from qbounds.expected_delay._slots import Slots
 from qbounds.expected_delay.model import ExpectedDelay
 from qbounds.results import MEASURES, Bounds, Measure
@@ -101,54 +89,22 @@ def imbalance_bounds(
     return in_measure(bracket, cluster, measure, rtol=math.inf)
 
 
-def mean_bounds(
-    cluster: ExpectedDelay, measure: Measure, rtol: float, max_states: int, progress: bool
-) -> Bounds:
+def mean_bounds(cluster: ExpectedDelay, measure: Measure, effort: Effort) -> Found:
     """Do the work of `qbounds.bound`, on arguments that it has checked."""
-    waiting, max_states = measure == "waiting_time", worth_using(max_states, rtol)
+    waiting, max_states = measure == "waiting_time", effort.budget
     bracket, out_of_states = closed_forms(cluster, waiting), True
-    if bracket.gap > rtol * AIM and fits_period(cluster, max_states):
+    if bracket.gap > effort.aim and fits_period(cluster, max_states):
         slots, budget = Slots(cluster), most_states(cluster, max_states)
-        with Progress("qbounds", progress) as bar:
+        with Progress("qbounds", effort.progress) as bar:
             chain = Chain(slots, starting_phases(slots, budget, bar.tick))
             out_of_states = tighten(
                 bracket,
-                _Models(chain, waiting, bar.tick),
-                arrival_rate=slots.arrival_rate,
-                service_rate=slots.rates.sum(),
-                rtol=rtol * AIM,
+                Models(chain, waiting, bar.tick),
+                rtol=effort.aim,
                 max_states=budget,
                 progress=bar,
             )
-    result = in_measure(bracket, cluster, measure, rtol)
-    if not result.converged:
-        advice = period_advice(cluster, max_states) if out_of_states else ""
-        warn_if_wide(result, rtol, max_states if out_of_states else None, 4, advice)
-    return result
-
-
-@dataclass(frozen=True)
-class _Models:
-    upper_can_lead: ClassVar[bool] = False
-    chain: Chain
-    waiting: bool
-    tick: Callable[[], None]
-
-    @property
-    def states(self) -> int:
-        return self.chain.states
-
-    def method(self, side: Side) -> str:
-        return "removal" if side == "lower" else "blocking"
-
-    def solve(self, side: Side, tolerance: float, tick: Callable[[], None]) -> ModelMean:
-        return self.chain.solve(side, self.waiting, tolerance, tick)
-
-    def flow(self, solution: LadderSolution) -> Floats:
-        return self.chain.spill_flow(solution.stakes(partial(self.chain.cost, self.waiting)))
-
-    def grown(self, flow: Floats, shrink: float, max_states: int) -> tuple[Self, bool]:
-        phases, full = grow(self.chain, flow, shrink, max_states, self.tick)
-        if len(phases) == len(self.chain.phases):
-            return self, full
-        return replace(self, chain=Chain(self.chain.slots, phases)), full
+    result = in_measure(bracket, cluster, measure, effort.rtol)
+    if result.converged or not out_of_states:
+        return Found(result)
+    return Found(result, max_states, period_advice(cluster, max_states))

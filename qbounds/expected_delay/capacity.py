@@ -15,7 +15,8 @@ import numpy as np
 from qbounds._arguments import instance, one_of, whole
 from qbounds._gim1 import round_robin_wait
 from qbounds._progress import Progress
-from qbounds.bounding.bracket import MAX_STATES, Bracket
+from qbounds.bounding.bracket import Bracket
+from qbounds.bounding.request import MAX_STATES
 from qbounds.errors import ModelError
 from qbounds.expected_delay._capacity_set import CapacitySet
 from qbounds.expected_delay._closed_forms import full_service, in_measure

@@ -6,7 +6,6 @@ all are active, so a layer is entered from above at a single state, and whatever
 comes back there. Each layer can therefore be solved from those below it, by one sparse LU.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,14 +13,11 @@ from scipy import sparse
 
 from qbounds._arrays import Floats
 from qbounds._progress import Progress
-from qbounds.bounding.bracket import round_off, warn_if_wide
-from qbounds.classical import mmk
-from qbounds.hysteresis._cells import MAX_STATES, Cells, count_states
+from qbounds.hysteresis._cells import MAX_STATES, Cells
 from qbounds.hysteresis._tail import Tail
 from qbounds.hysteresis.model import Hysteresis
 from qbounds.hysteresis.solution import Solution
-from qbounds.markov.sojourn import NEGLIGIBLE, Sojourn
-from qbounds.results import Bounds, Measure
+from qbounds.markov.sojourn import Sojourn
 
 
 def exact(scaler: Hysteresis, *, max_states: int = MAX_STATES, progress: bool = True) -> Solution:
@@ -45,39 +41,10 @@ def exact(scaler: Hysteresis, *, max_states: int = MAX_STATES, progress: bool = 
     0.328451
     """
     with Progress("qbounds", progress) as bar:
-        return _solve(scaler, Cells(scaler, max_states), False, bar.update)[0]
+        return solve_layers(scaler, Cells(scaler, max_states), False, bar.update)[0]
 
 
-def mean_bounds(
-    scaler: Hysteresis, measure: Measure, rtol: float, max_states: int, progress: bool
-) -> Bounds:
-    """Do the work of `qbounds.bound`: widen the exact solution by its round-off."""
-    slack, fits = round_off(scaler.servers, scaler.load), count_states(scaler) <= max_states
-    if fits:
-        with Progress("qbounds", progress) as bar:
-            solution, error = _solve(scaler, Cells(scaler, max_states), True, bar.update)
-        value, slack = getattr(solution, measure), slack + 2 * error
-        upper = value * (1 + slack) / (1 - slack) if slack < 0.5 else math.inf
-    else:
-        rates = {"arrival_rate": scaler.arrival_rate, "service_rate": scaler.service_rate}
-        value, upper = getattr(mmk(servers=scaler.servers, **rates), measure), math.inf
-    underflow = NEGLIGIBLE / (1 if measure == "jobs" else scaler.arrival_rate)
-    lower = max(value * max(1 - 2 * slack, 0) - underflow, 0.0)
-    upper = math.nextafter(upper + underflow, math.inf)
-    result = Bounds(
-        lower=math.nextafter(lower, 0),
-        upper=upper,
-        measure=measure,
-        method="exact solution" if fits else "M/M/K below and nothing above",
-        states=solution.states if fits else 0,
-        converged=upper - lower <= rtol * lower,
-    )
-    advice = "" if fits else f". The exact solution needs {count_states(scaler):,} states."
-    warn_if_wide(result, rtol, None if fits else max_states, 4, advice)
-    return result
-
-
-def _solve(
+def solve_layers(
     scaler: Hysteresis, cells: Cells, checked: bool, report: Callable[[float, str], None]
 ) -> tuple[Solution, float]:
     """Return the solution and, if ``checked``, the relative error in each probability."""

@@ -9,10 +9,11 @@ import math
 from collections import Counter
 from functools import partial
 
-from qbounds._arguments import EPSILON, non_negative, one_of, positive, whole
+from qbounds._arguments import EPSILON, non_negative, one_of, whole
 from qbounds._gim1 import round_robin_wait
 from qbounds._progress import Progress
-from qbounds.bounding.bracket import AIM, MAX_STATES, Bracket, round_off, warn_if_wide, worth_using
+from qbounds.bounding.bracket import Bracket, round_off
+from qbounds.bounding.request import MAX_STATES, Effort, Found, reported
 from qbounds.classical import erlang_b, erlang_c
 from qbounds.errors import ModelError
 from qbounds.markov.sojourn import NEGLIGIBLE
@@ -25,8 +26,6 @@ from qbounds.shortest_queue.model import ShortestQueue, require_exponential
 
 # A system too large to solve is bounded above by independent groups of about this many servers.
 _GROUP = 1000
-
-Found = tuple[Bounds, int | None]  # the bounds, and the budget if that is what stopped them
 
 
 def threshold_bounds(
@@ -117,9 +116,8 @@ def waiting_tail_bounds(
     >>> round(waiting_tail_bounds(queue, t=2.0).midpoint, 2)
     0.17
     """
-    result, limit = tail_bounds(queue, t, "waiting_time", rtol, max_states, progress)
-    warn_if_wide(result, float(rtol), limit, stacklevel=3)
-    return result
+    effort = Effort.checked(rtol, max_states, progress)
+    return reported(tail_bounds(queue, t, "waiting_time", effort), effort)
 
 
 def response_tail_bounds(
@@ -140,31 +138,27 @@ def response_tail_bounds(
     >>> math.exp(-1) in response_tail_bounds(queue, t=2.0)
     True
     """
-    result, limit = tail_bounds(queue, t, "response_time", rtol, max_states, progress)
-    warn_if_wide(result, float(rtol), limit, stacklevel=3)
-    return result
+    effort = Effort.checked(rtol, max_states, progress)
+    return reported(tail_bounds(queue, t, "response_time", effort), effort)
 
 
-def tail_bounds(
-    queue: ShortestQueue, t: float, measure: Measure, rtol: float, max_states: int, progress: bool
-) -> Found:
+def tail_bounds(queue: ShortestQueue, t: float, measure: Measure, effort: Effort) -> Found:
     servers, offered = _markovian(queue).servers, _offered(queue)
     services = min(non_negative("t", t) * queue.service_rate, 1e300)
-    rtol, own = positive("rtol", rtol), int(measure == "response_time")
-    max_states = worth_using(whole("max_states", max_states), rtol)
+    own, max_states = int(measure == "response_time"), effort.budget
 
     slack = min(_round_off(queue) + 4 * EPSILON * min(services, 1e3), 1.0)
     full, one_is_longer = erlang_b(servers, offered), math.exp(-services)
     lost = one_is_longer * (1 + full * services if own else full)
     bracket = Bracket(max(lost * (1 - slack) - NEGLIGIBLE, 0.0), 1.0, "Erlang loss", "certainty")
-    with Progress("qbounds", progress) as bar:
+    with Progress("qbounds", effort.progress) as bar:
         out_of_states = search(
             bracket,
             servers,
             offered,
             partial(time_exceeds, services, own),
             Redirection.REMOVAL,
-            rtol=rtol * AIM,
+            rtol=effort.aim,
             max_states=max_states,
             progress=bar,
         )
@@ -176,20 +170,22 @@ def tail_bounds(
             bracket.offer_upper(markov, mean.upper_method)
     lower, upper = bracket.lower * (1 - slack), min(bracket.upper * (1 + slack), 1.0)
     name = f"P({'response' if own else 'wait'} > {float(t):g})"
-    return bracket.as_bounds(lower, upper, name, rtol), max_states if out_of_states else None
+    return Found(
+        bracket.as_bounds(lower, upper, name, effort.rtol), max_states if out_of_states else None
+    )
 
 
-def mean_bounds(
-    queue: ShortestQueue, measure: Measure, rtol: float, max_states: int, progress: bool
-) -> Found:
+def mean_bounds(queue: ShortestQueue, measure: Measure, effort: Effort) -> Found:
     """Do the work of `qbounds.bound`, on arguments that it has checked."""
-    bracket, max_states = _closed_forms(_markovian(queue)), worth_using(max_states, rtol)
+    bracket, max_states = _closed_forms(_markovian(queue)), effort.budget
     bracket.offset = 0.0 if measure == "waiting_time" else 1.0
-    with Progress("qbounds", progress) as bar:
-        out_of_states = _tighten_wait(bracket, queue, rtol * AIM, max_states, bar)
+    with Progress("qbounds", effort.progress) as bar:
+        out_of_states = _tighten_wait(bracket, queue, effort.aim, max_states, bar)
         if out_of_states:
             _offer_groups(bracket, queue, max_states, bar)
-    return _in_measure(bracket, queue, measure, rtol), max_states if out_of_states else None
+    return Found(
+        _in_measure(bracket, queue, measure, effort.rtol), max_states if out_of_states else None
+    )
 
 
 def _markovian(queue: ShortestQueue) -> ShortestQueue:

@@ -12,7 +12,7 @@ from functools import cache
 from qbounds._arguments import EPSILON, non_negative, one_of, percents, positive, whole
 from qbounds._progress import Progress
 from qbounds._search import first_passing
-from qbounds.bounding.bracket import MAX_STATES
+from qbounds.bounding.request import MAX_STATES, Effort
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
 from qbounds.results import MEASURES, Bounds, Measure
 from qbounds.shortest_queue.bounds import mean_bounds, tail_bounds
@@ -153,14 +153,19 @@ def fewest_servers(
             )
             for done, (rtol, budget) in enumerate(_EFFORTS):
                 bar.update(done / len(_EFFORTS), f"{servers:,} servers")
-                effort = rtol, int(min(budget, max_states)), progress
+                effort = Effort(
+                    rtol=rtol, max_states=int(min(budget, max_states)), progress=progress
+                )
                 if percentile is None:
-                    found, stopped_at = mean_bounds(queue, measure, *effort)
+                    found = mean_bounds(queue, measure, effort)
                 else:
-                    found, stopped_at = tail_bounds(queue, target, measure, *effort)
-                if not found.lower <= limit < found.upper or stopped_at == max_states:
+                    found = tail_bounds(queue, target, measure, effort)
+                if (
+                    not found.bounds.lower <= limit < found.bounds.upper
+                    or found.stopped_at == max_states
+                ):
                     break
-            return found
+            return found.bounds
 
         servers = first_passing(
             lambda k: evidence(k).upper <= limit, unstable, math.isqrt(unstable) + 1

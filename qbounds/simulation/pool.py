@@ -110,3 +110,8 @@ def checked_choices(choices: int | None, routing: str, servers: int) -> int:
     if whole("choices", choices) > servers:
         raise ModelError(f"choices must be at most servers={servers}, not {choices!r}")
     return int(choices)
+
+
+def refuse_choices(choices: int | None) -> None:
+    if choices is not None:
+        raise ModelError(f"choices={choices!r} is for a ShortestQueue with routing='power_of_d'")

@@ -1,0 +1,82 @@
+"""What a caller asks of a solver, and what comes back."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Self
+
+from qbounds._arguments import EPSILON, positive, whole
+from qbounds.errors import AccuracyWarning
+from qbounds.results import Bounds
+
+MAX_STATES = 2_000_000
+
+_AIM = 0.99  # the share of rtol that the models may use; the rest is for round-off afterwards
+_FINEST_RTOL = 8 * EPSILON  # every interval is widened by at least this
+_QUICK_STATES = 50_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    """How hard to try. The fields are the arguments of `qbounds.bound`."""
+
+    rtol: float
+    max_states: int
+    progress: bool
+
+    @classmethod
+    def checked(cls, rtol: float, max_states: int, progress: bool) -> Self:
+        return cls(
+            rtol=positive("rtol", rtol),
+            max_states=whole("max_states", max_states),
+            progress=progress,
+        )
+
+    @property
+    def aim(self) -> float:
+        """The relative gap at which the bound models are close enough."""
+        return self.rtol * _AIM
+
+    @property
+    def budget(self) -> int:
+        """The states worth using, which are few if no number of them could meet the tolerance."""
+        if self.rtol < _FINEST_RTOL:
+            return min(self.max_states, _QUICK_STATES)
+        return self.max_states
+
+
+@dataclass(frozen=True)
+class Found:
+    """Bounds, and why they are no tighter.
+
+    Attributes
+    ----------
+    stopped_at
+        The budget of states, if that is what stopped the search; otherwise None.
+    advice
+        Text to end the warning with, starting with its own punctuation.
+    """
+
+    bounds: Bounds
+    stopped_at: int | None = None
+    advice: str = ""
+
+
+def reported(found: Found, effort: Effort) -> Bounds:
+    """Return the bounds to the caller of a public function, with a warning if they are too wide."""
+    bounds, advice = found.bounds, found.advice
+    if bounds.converged:
+        return bounds
+    limit = "floating-point arithmetic"
+    if found.stopped_at is not None and effort.rtol >= _FINEST_RTOL:
+        limit = f"max_states={found.stopped_at:,}"
+    elif found.stopped_at is not None:
+        advice = (
+            f", so the search stopped at {found.stopped_at:,} states; 1e-9 is usually within reach"
+        )
+    warnings.warn(
+        f"{bounds.measure} is in {bounds}, a relative width of {bounds.relative_width:.1e}; "
+        f"{limit} does not allow rtol={effort.rtol:g}{advice}",
+        AccuracyWarning,
+        stacklevel=3,
+    )
+    return bounds

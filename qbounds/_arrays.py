@@ -15,6 +15,7 @@ Matrix = Any  # nested lists, a NumPy array or a SciPy sparse array
 
 # How far a row's sum may be from zero, relative to its diagonal entry.
 ROW_TOLERANCE = 1e-10
+_RESCALED = 2e-13  # the round-off in a thousand times P - I
 
 
 def as_matrix(name: str, value: Matrix) -> Any:
@@ -61,10 +62,36 @@ def check_rates(name: str, rates: Matrix) -> None:
         _reject(name, entries, entries.data < 0, "a rate cannot be negative")
 
 
-def check_row_sums(name: str, sums: Floats, diagonal: Floats) -> None:
-    wrong = np.flatnonzero(np.abs(sums) > ROW_TOLERANCE * np.abs(diagonal))
-    if wrong.size:
-        raise ModelError(f"row {wrong[0]} of {name} sums to {sums[wrong[0]]:.6g}, not to zero")
+def in_single_precision(*given: Matrix) -> bool:
+    return any(getattr(matrix, "dtype", None) == np.float32 for matrix in given)
+
+
+def check_row_sums(
+    name: str, sums: Floats, diagonal: Floats, *, holder: str, single: bool = False
+) -> None:
+    """Refuse a row whose sum is further from zero than round-off explains.
+
+    The solvers use only the rates off the diagonal, so a slip that is let through costs nothing.
+    ``holder`` names the argument that has the diagonal.
+    """
+    slip, size = np.abs(sums), np.abs(diagonal)
+    epsilon = float(np.finfo(np.float32 if single else np.float64).eps)
+    small = slip <= (1e-5 if single else ROW_TOLERANCE) * size
+    # A diagonal entry of P - I keeps the round-off of a number near 1, however small it is.
+    # It can be told by its last digits, which are all zero.
+    from_one = (slip <= 8 * epsilon) & (size % (epsilon / 2) == 0)
+    # A multiple of P - I has lost that mark, so there the slip must be slight as well.
+    rescaled = (slip <= _RESCALED * max(size.max(), 1)) & (slip <= 1e-3 * size)
+    wrong = np.flatnonzero(~(small | from_one | rescaled))
+    if not wrong.size:
+        return
+    message = f"row {wrong[0]} of {name} sums to {sums[wrong[0]]:.6g}, not to zero"
+    if diagonal.min() >= 0 and np.abs(sums - 1).max() < 1e-3:
+        message += (
+            "; if these are the probabilities of a chain in discrete time, subtract the identity "
+            f"matrix from {holder}, which leaves the stationary distribution the same"
+        )
+    raise ModelError(message)
 
 
 def _reject(name: str, entries: sparse.coo_array, wrong: NDArray[np.bool_], why: str) -> None:

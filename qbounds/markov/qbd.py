@@ -16,6 +16,7 @@ from qbounds._arrays import (
     as_matrix,
     check_rates,
     check_row_sums,
+    in_single_precision,
     off_diagonal,
 )
 from qbounds._interruptible import interruptible
@@ -131,6 +132,7 @@ def solve_qbd(
     ...           boundary=[[-3]], boundary_up=[[3]], boundary_down=[[4]])
     QBDSolution(1 boundary states, 1 phases, mean level 3)
     """
+    single = in_single_precision(up, local, down, boundary, boundary_up, boundary_down, first_local)
     up, local, down = checked_blocks(up, local, down)
     inside = sparse.csr_array(as_matrix("boundary", boundary))
     size, phases = inside.shape[0], len(up)
@@ -143,8 +145,10 @@ def solve_qbd(
     check_rates("first_local", off_diagonal(first))
     check_rates("boundary_up", leave)
     check_rates("boundary_down", enter)
-    check_row_sums("the boundary", inside.sum(axis=1) + leave.sum(axis=1), inside.diagonal())
-    check_row_sums("level 1", enter.sum(axis=1) + (first + up).sum(axis=1), first.diagonal())
+    sums = inside.sum(axis=1) + leave.sum(axis=1)
+    check_row_sums("the boundary", sums, inside.diagonal(), holder="boundary", single=single)
+    sums = enter.sum(axis=1) + (first + up).sum(axis=1)
+    check_row_sums("level 1", sums, first.diagonal(), holder="first_local", single=single)
 
     rates = rate_matrix(up=up, local=local, down=down, method=method)
     _check_conditioning(local, down, rates)

@@ -23,6 +23,7 @@ from qbounds._arrays import (
     as_dense,
     check_rates,
     check_row_sums,
+    in_single_precision,
     off_diagonal,
 )
 from qbounds._interruptible import interruptible
@@ -119,12 +120,14 @@ def rate_matrix(
 
 
 def checked_blocks(up: Matrix, local: Matrix, down: Matrix) -> tuple[Floats, Floats, Floats]:
+    single = in_single_precision(up, local, down)
     up = as_dense("up", up)
     local, down = as_dense("local", local, up.shape), as_dense("down", down, up.shape)
     check_rates("up", up)
     check_rates("local", local - np.diag(local.diagonal()))
     check_rates("down", down)
-    check_row_sums("up + local + down", (up + local + down).sum(axis=1), local.diagonal())
+    sums = (up + local + down).sum(axis=1)
+    check_row_sums("up + local + down", sums, local.diagonal(), holder="local", single=single)
     # Near a load of 1, even the slip that the check lets through would matter.
     np.fill_diagonal(local, 0)
     np.fill_diagonal(local, -(up + local + down).sum(axis=1))

@@ -13,6 +13,7 @@ from qbounds._arrays import (
     as_matrix,
     check_rates,
     check_row_sums,
+    in_single_precision,
     off_diagonal,
 )
 from qbounds._interruptible import interruptible
@@ -36,6 +37,7 @@ def stationary(generator: Matrix, *, allow_transient: bool = False) -> Floats:
     ----------
     generator
         Shape (n, n), dense or sparse: the rates off the diagonal, with rows that sum to zero.
+        For a chain in discrete time with the transition matrix P, give ``P - np.eye(n)``.
     allow_transient
         Accept a reducible chain that has one closed class. The other states get probability 0.
 
@@ -68,8 +70,8 @@ def rates_of(generator: Matrix) -> sparse.csr_array:
         raise ModelError(f"generator must be square, but has shape {matrix.shape}")
     rates = off_diagonal(matrix)
     check_rates("generator", rates)
-    single = getattr(generator, "dtype", None) == np.float32
-    check_row_sums("generator", matrix.sum(axis=1), matrix.diagonal() * (1e5 if single else 1))
+    single = in_single_precision(generator)
+    check_row_sums("generator", matrix.sum(axis=1), matrix.diagonal(), holder="it", single=single)
     return rates
 
 

@@ -1,9 +1,11 @@
-"""Queues with closed forms: Erlang B and C, M/M/K, M/G/1 and GI/M/1."""
+"""Queues with closed forms: Erlang A, B and C, M/M/K, M/G/1 and GI/M/1."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import expit
 
 from qbounds._arguments import (
     EPSILON,
@@ -15,12 +17,15 @@ from qbounds._arguments import (
     whole,
 )
 from qbounds._gim1 import gim1_log_root
+from qbounds._offered_wait import OfferedWait
 from qbounds.errors import ModelError, UnstableError
 from qbounds.results import SteadyState
 
-__all__ = ["erlang_b", "erlang_c", "gim1", "mg1", "mmk"]
+__all__ = ["ErlangA", "erlang_a", "erlang_b", "erlang_c", "gim1", "mg1", "mmk"]
 
 _TERMS = 4096  # terms of Erlang's sum taken at a time
+_HEAVIEST = 1e12  # erlangs, for Erlang A
+_MOST_UNLIKE = 1e50  # the most that one of its rates may be, over another
 
 
 def erlang_b(servers: int, load: float) -> float:
@@ -82,6 +87,128 @@ def erlang_c(servers: int, load: float) -> float:
         )
     lost = erlang_b(servers, load)
     return servers * lost / (servers - load + load * lost)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class ErlangA:
+    """The exact long-run measures of a queue whose callers hang up, as found by `erlang_a`.
+
+    Each share and mean is over all callers, those who hang up included.
+
+    Attributes
+    ----------
+    abandonment
+        The share of callers who hang up.
+    wait_probability
+        The share who find every server busy.
+    waiting_time
+        The mean time in the queue, until the caller is answered or hangs up.
+    response_time
+        The mean time from arrival to departure, of either kind.
+    jobs
+        The mean number of callers, waiting or in service.
+    occupancy
+        The share of its time that a server is busy.
+
+    Examples
+    --------
+    >>> centre = erlang_a(servers=14, arrival_rate=5, service_rate=1 / 3, patience_rate=0.5)
+    >>> round(centre.waiting_time, 4), round(centre.occupancy, 4)
+    (0.2974, 0.9121)
+    """
+
+    abandonment: float
+    wait_probability: float
+    waiting_time: float
+    response_time: float
+    jobs: float
+    occupancy: float
+    _at_once: float = field(compare=False)
+    _offered_wait: OfferedWait = field(compare=False)
+    _service_rate: float
+
+    def service_level(self, within: float) -> float:
+        """Return the share of all callers who are answered after waiting at most this long.
+
+        A caller who hangs up counts as not answered, however soon that is.
+
+        Examples
+        --------
+        >>> centre = erlang_a(servers=14, arrival_rate=5, service_rate=1 / 3, patience_rate=0.5)
+        >>> round(centre.service_level(within=20 / 60), 4)
+        0.5879
+        """
+        time = non_negative("within", within) * self._service_rate
+        later = self.wait_probability * self._offered_wait.answered_within(time)
+        return min(self._at_once + later, 1.0)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value:.6g}" for name, value in vars(self).items() if name[0] != "_")
+        return f"ErlangA({', '.join(shown)})"
+
+
+def erlang_a(
+    *, servers: int, arrival_rate: float, service_rate: float, patience_rate: float
+) -> ErlangA:
+    """Solve the M/M/K queue whose waiting callers hang up (Erlang A, or M/M/K+M).
+
+    Callers are answered in order, and each has an exponential patience. One in service never hangs
+    up. The queue has no cap, and is stable at any load. The answer is exact but for round-off, and
+    takes milliseconds for a million servers. A probability below about 1e-300 may come out as 0.
+
+    Parameters
+    ----------
+    servers
+        The number of servers, or agents.
+    arrival_rate, service_rate
+        The reciprocals of the mean interarrival time and the mean service time.
+    patience_rate
+        The reciprocal of the mean patience. With 0 no one hangs up, and this is Erlang C.
+
+    Raises
+    ------
+    UnstableError
+        If no one hangs up, and the servers cannot keep up.
+
+    Examples
+    --------
+    Five calls a minute, of three minutes each, from callers who will wait two minutes on average:
+
+    >>> centre = erlang_a(servers=14, arrival_rate=5, service_rate=1 / 3, patience_rate=0.5)
+    >>> round(centre.abandonment, 4)
+    0.1487
+    """
+    servers = whole("servers", servers)
+    arrival_rate = positive("arrival_rate", arrival_rate)
+    service_rate = positive("service_rate", service_rate)
+    patience_rate = non_negative("patience_rate", patience_rate)
+    if servers > _MOST_UNLIKE:
+        raise ModelError(f"servers must be at most {_MOST_UNLIKE:g}, not {servers:.6g}")
+    if not patience_rate:
+        stable_load(arrival_rate, service_rate, servers)
+    load = _in_service_rates("arrival_rate", arrival_rate, service_rate, _HEAVIEST)
+    theta = patience_rate and _in_service_rates("patience_rate", patience_rate, service_rate)
+    offered_wait = OfferedWait(servers, load, theta)
+
+    # While a server is free, the chain is that of a loss system with one server fewer.
+    last_one_free = erlang_b(servers - 1, load)
+    log_odds = -math.inf
+    if last_one_free:
+        log_odds = math.log(load) + math.log(last_one_free) + offered_wait.log_area
+    waits, at_once = float(expit(log_odds)), float(expit(-log_odds))
+    wait = waits * offered_wait.mean_stay
+    answered = min(at_once + waits * offered_wait.answered_within(math.inf), 1.0)
+    return ErlangA(
+        abandonment=min(theta * wait, waits),
+        wait_probability=waits,
+        waiting_time=wait / service_rate,
+        response_time=(wait + answered) / service_rate,
+        jobs=load * (wait + answered),
+        occupancy=min(load * answered / servers, 1.0),
+        _at_once=at_once,
+        _offered_wait=offered_wait,
+        _service_rate=service_rate,
+    )
 
 
 def mmk(*, servers: int, arrival_rate: float, service_rate: float) -> SteadyState:
@@ -171,6 +298,17 @@ def _rates(
     arrival_rate = positive("arrival_rate", arrival_rate)
     service_rate = positive("service_rate", service_rate)
     return arrival_rate, service_rate, stable_load(arrival_rate, service_rate, servers)
+
+
+def _in_service_rates(
+    name: str, rate: float, service_rate: float, most: float = _MOST_UNLIKE
+) -> float:
+    if not 1 / _MOST_UNLIKE <= rate / service_rate <= most:
+        raise ModelError(
+            f"{name}={rate!r} must be at least {1 / _MOST_UNLIKE:g} and at most {most:g} times "
+            f"service_rate={service_rate!r}"
+        )
+    return rate / service_rate
 
 
 def _steady_state(

@@ -37,6 +37,7 @@ ORDER = [
     "results",
     "_fork_join",
     "_gim1",
+    "_offered_wait",
     "_interruptible",
     "_progress",
     "_search",

@@ -37,7 +37,8 @@ def row(approximation: Approximation, share: float, seed: int) -> list[str]:
 
 if __name__ == "__main__":
     os.environ["QBOUNDS_PROGRESS"] = "0"
-    families = [module.name for module in pkgutil.iter_modules(error_maps.__path__)]
+    modules = pkgutil.iter_modules(error_maps.__path__)
+    families = [module.name for module in modules if not module.name.startswith("_")]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--limits", action="store_true", help="try every case, and not a tenth")
     parser.add_argument("--family", choices=families, help="map only these approximations")

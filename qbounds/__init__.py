@@ -18,6 +18,7 @@ from qbounds import (
     shortest_queue,
     traces,
 )
+from qbounds._arrivals import MarkovModulated
 from qbounds._sweep import sweep
 from qbounds.distributions import (
     Deterministic,
@@ -34,7 +35,7 @@ from qbounds.expected_delay import ExpectedDelay
 from qbounds.hysteresis import Hysteresis
 from qbounds.results import Bounds, Estimate, SteadyState
 from qbounds.shortest_queue import ShortestQueue
-from qbounds.solve import bound, simulate
+from qbounds.solve import bound, bound_percentile, bound_tail, simulate
 
 __version__ = "0.1.0"
 
@@ -52,12 +53,15 @@ __all__ = [
     "Hyperexponential",
     "Hysteresis",
     "Lognormal",
+    "MarkovModulated",
     "ModelError",
     "ShortestQueue",
     "SteadyState",
     "Uniform",
     "UnstableError",
     "bound",
+    "bound_percentile",
+    "bound_tail",
     "classical",
     "expected_delay",
     "hysteresis",

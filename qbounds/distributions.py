@@ -3,6 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +54,20 @@ class Distribution(ABC):
         This guess suits a tail no heavier than an exponential's.
         """
         return 3 * (1 + self.scv)
+
+    @property
+    def _long_run_scv(self) -> float:
+        """The variance of a long sum of these times, over their number."""
+        return self.scv
+
+    @property
+    def _memory(self) -> float:
+        """About how many draws stay correlated."""
+        return 0.0
+
+    def _stream(self, rng: np.random.Generator) -> Callable[[int], Times]:
+        """Return a function that draws the next so many times."""
+        return lambda size: self.sample(rng, size)
 
     def _set(self, **attributes: Any) -> None:
         for name, value in attributes.items():

@@ -15,8 +15,8 @@ MEASURES: tuple[str, ...] = get_args(Measure)
 class Bounds:
     """An interval that is proven to hold a measure of the infinite system.
 
-    The proof assumes that the system is the model that was given to the solver, with its Poisson
-    arrivals and its independent exponential service times.
+    The proof assumes that the system is the model that was given to the solver, with its
+    kind of arrivals and its independent service times.
 
     It prints with its ends rounded outwards, to about two digits past the point where they
     part, so the printed interval is a valid one too.

@@ -1,12 +1,13 @@
 """Choose the method for a model."""
 
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qbounds._arguments import one_of, percents, positive, whole
+from qbounds._arguments import non_negative, one_of, percents, positive, whole
 from qbounds.bounding.request import MAX_STATES, Effort, Found, reported
+from qbounds.bounding.tails import Beyond, Percentile, Question
 from qbounds.errors import ModelError
 from qbounds.expected_delay import ExpectedDelay
 from qbounds.expected_delay import operations as cluster_operations
@@ -19,12 +20,17 @@ from qbounds.simulation.driver import BATCHES, Kernel, checked_seed, estimate
 from qbounds.simulation.pool import Routing
 
 Model = ShortestQueue | ExpectedDelay | Hysteresis
+Time = Literal["response_time", "waiting_time"]
 
 
 class _Operations(Protocol):
     """What the module `operations` offers, in each model's folder."""
 
     def mean_bounds(self, model: Any, measure: Measure, effort: Effort, /) -> Found: ...
+
+    def tail_bounds(
+        self, model: Any, question: Question, measure: Measure, effort: Effort, /
+    ) -> Found: ...
 
     def kernel(
         self, model: Any, routing: str | None, choices: int | None, seed: int, /
@@ -52,13 +58,14 @@ def bound(
     most flow leaves it, until the two agree. A `Hysteresis` is solved exactly instead, and the
     interval only allows for round-off.
 
-    The proof is about the model: Poisson arrivals, and independent exponential service times.
-    `qbounds.traces.diagnose` says whether a log bears those out.
+    The proof is about the model, with its arrivals and its independent service times.
+    `qbounds.traces.diagnose` says whether a log is Poisson and exponential.
 
     Parameters
     ----------
     model
-        A `ShortestQueue` with exponential times, an `ExpectedDelay` or a `Hysteresis`.
+        A `ShortestQueue`, an `ExpectedDelay` or a `Hysteresis`. A `ShortestQueue` needs
+        exponential service, and exponential, Erlang, hyperexponential or Markov-modulated arrivals.
     measure
         ``"response_time"``, ``"waiting_time"`` or ``"jobs"``.
     rtol
@@ -88,6 +95,80 @@ def bound(
     one_of("measure", measure, MEASURES)
     effort = Effort.checked(rtol, max_states, progress)
     return reported(operations.mean_bounds(model, measure, effort), effort)
+
+
+def bound_tail(
+    model: Model,
+    t: float,
+    measure: Time = "response_time",
+    *,
+    rtol: float = 1e-3,
+    max_states: int = MAX_STATES,
+    progress: bool = True,
+) -> Bounds:
+    """Find an interval that is proven to hold the share of jobs whose time is longer than ``t``.
+
+    Parameters
+    ----------
+    model
+        As for `bound`.
+    t
+        Zero or more, in the unit of the model's rates.
+    measure
+        ``"response_time"``, or ``"waiting_time"`` for the time until service starts.
+    rtol, max_states, progress
+        As for `bound`, which also says when it warns.
+
+    Examples
+    --------
+    >>> pool = ShortestQueue(servers=3, slots=4, arrival_rate=9.6, service_rate=1)
+    >>> round(bound_tail(pool, t=0.5, measure="waiting_time", rtol=1e-5).midpoint, 4)
+    0.1272
+    """
+    question = Beyond(non_negative("t", t))
+    effort = Effort.checked(rtol, max_states, progress)
+    return reported(_ask(model, question, measure, effort), effort)
+
+
+def bound_percentile(
+    model: Model,
+    percentile: float,
+    measure: Time = "response_time",
+    *,
+    rtol: float = 1e-3,
+    max_states: int = MAX_STATES,
+    progress: bool = True,
+) -> Bounds:
+    """Find an interval that is proven to hold a percentile of the jobs' times.
+
+    That is the least time that at least ``percentile`` percent of the jobs stay within. For the
+    wait it is exactly 0 if so many never wait at all.
+
+    Parameters
+    ----------
+    model, measure
+        As for `bound_tail`.
+    percentile
+        Above 0 and below 100. Below 1 there is a warning, since a fraction was probably meant.
+    rtol, max_states, progress
+        As for `bound`, which also says when it warns.
+
+    Examples
+    --------
+    >>> queue = ShortestQueue(servers=1, arrival_rate=0.5, service_rate=1)
+    >>> round(bound_percentile(queue, 99).midpoint, 2)  # for M/M/1, ln(100) / 0.5
+    9.21
+    """
+    question = Percentile(*percents("percentile", [percentile]))
+    effort = Effort.checked(rtol, max_states, progress)
+    return reported(_ask(model, question, measure, effort), effort)
+
+
+def _ask(model: Model, question: Question, measure: Time, effort: Effort) -> Found:
+    model = _simplest(model)
+    operations = _operations(model)
+    one_of("measure", measure, get_args(Time))
+    return operations.tail_bounds(model, question, measure, effort)
 
 
 def simulate(
@@ -125,10 +206,10 @@ def simulate(
     routing
         By default the model's own. A `ShortestQueue` takes ``"shortest_queue"``, with ties broken
         at random; ``"bernoulli"``, a random server; ``"round_robin"``; or ``"power_of_d"``, the
-        shortest of ``choices`` different queues picked at random. An `ExpectedDelay` takes
+        shortest of ``choices`` queues picked at random. An `ExpectedDelay` takes
         ``"expected_delay"``, or ``"shortest_queue"``, which is blind to the speeds.
     choices
-        The d of power-of-d routing; by default 2.
+        The d of power-of-d routing; by default the model's own, or else 2.
     percentiles
         Percentiles of the response time to report, such as ``(50, 99)``. Each has its own 95%
         interval, in ``percentile_intervals``; ``rtol`` does not cover them.

@@ -31,6 +31,7 @@ ORDER = [
     "multiserver",
     "simulation",
     "bounding",
+    "_arrivals",
     "markov",
     "classical",
     "distributions",

@@ -27,6 +27,8 @@ class Bracket:
     @property
     def gap(self) -> float:
         """The relative width."""
+        if self.lower == self.upper:
+            return 0.0
         base = self.lower + self.offset
         return (self.upper - self.lower) / base if base else math.inf
 

@@ -28,13 +28,17 @@ class Redirection(Enum):
 
 
 class Moves(NamedTuple):
-    """Moves between phases. Each exists from level ``lowest`` up, and loses ``drop`` levels."""
+    """Moves between phases. Each exists from level ``lowest`` up, and loses ``drop`` levels.
+
+    A departure is from a queue at ``depth``, and its ``rate`` is for one busy slot a server.
+    """
 
     source: Ints
     target: Ints
     rate: Floats
     drop: Ints
     lowest: Ints
+    depth: Ints | None
 
 
 class Spills(NamedTuple):
@@ -53,12 +57,13 @@ class Chain:
     ----------
     level, phase
         Of each state.
-    t1, depth, deficit
-        Of each phase: its first entry, its length, and the sum of its entries.
+    t1, depth
+        Of each phase: its first entry, and its length.
     """
 
-    def __init__(self, kept: KeptSet, offered: float) -> None:
+    def __init__(self, kept: KeptSet, offered: float, slots: int = 1) -> None:
         self.kept, self.offered, self.servers = kept, offered, kept.servers
+        self.slots = slots
         self._number_phases()
         self._number_states()
         self._moves, self.spills = self._list_moves()
@@ -79,10 +84,10 @@ class Chain:
         self._phase_number[order] = np.arange(order.size)
         self._shape, self.t1 = shape[order], t1[order]
         self.depth = lengths[self._shape] + (self.t1 > 0)
-        self.deficit = self._entries.sum(axis=1)[self._shape] + self.t1
 
     def _number_states(self) -> None:
-        self.top_level = self._entries.shape[1] + 1
+        self.deepest = self._entries.shape[1]
+        self.top_level = self.deepest + self.slots
         exists = self.depth <= np.arange(self.top_level + 1)[:, None]
         self.level, self.phase = np.nonzero(exists)
         self._state_number = np.cumsum(exists).reshape(exists.shape) - 1
@@ -106,11 +111,16 @@ class Chain:
         return np.column_stack([self.t1[phase], self._entries[self._shape[phase]]])
 
     @cached_property
-    def idle(self) -> Ints:
-        """The number of idle servers in each state."""
-        level, phase = self.level, self.phase
-        deep = self._entries[self._shape[phase], np.clip(level - 2, 0, self.top_level - 2)]
-        return np.where(level == 0, self.servers, np.where(level == 1, self.t1[phase], deep))
+    def waiting(self) -> Ints:
+        """The number of jobs in each state that have no slot: the layers above the slots."""
+        layers, phase = self.level - self.slots, self.phase
+        # Layer j from the top lacks tj jobs.
+        deeper = np.cumsum(self._entries, axis=1) - self._entries
+        gaps = self.t1[phase] + deeper[self._shape[phase], np.clip(layers - 1, 0, self.deepest - 1)]
+        return np.where(layers > 0, self.servers * layers - gaps, 0)
+
+    def busy_slots(self, level: Ints, depth: Ints) -> Ints:
+        return np.minimum(level - depth, self.slots)
 
     def _list_moves(self) -> tuple[list[Moves], Spills]:
         servers, shapes, number = self.servers, self._shapes, self._shape_number
@@ -119,7 +129,7 @@ class Chain:
         parent = np.array([number[after_arrival(s) if s else s] for s in shapes])
         target = self._phase_of(parent[shape], np.where(self.depth > 1, t1, (t1 - 1) % servers))
         rate = np.full(t1.size, self.offered)
-        arrivals = Moves(phases, target, rate, np.where(t1 == 0, -1, 0), self.depth)
+        arrivals = Moves(phases, target, rate, np.where(t1 == 0, -1, 0), self.depth, None)
 
         last = t1 == servers - 1
         shifted = np.array([number[s[1:]] for s in shapes])
@@ -127,7 +137,8 @@ class Chain:
             np.where(last, shifted[shape], shape), np.where(last, self._entries[shape, 0], t1 + 1)
         )
         rate = (servers - t1).astype(float)
-        from_longest = Moves(phases, target, rate, last.astype(np.intp), np.maximum(self.depth, 1))
+        lowest = np.maximum(self.depth, 1)
+        from_longest = Moves(phases, target, rate, last.astype(np.intp), lowest, np.zeros_like(t1))
 
         # Other departures: one kind for each shape and each depth that can hold a queue.
         holds = np.ones(self._entries.shape, dtype=bool)
@@ -149,6 +160,7 @@ class Chain:
             rate[inside],
             np.zeros(inside.sum(), dtype=np.intp),
             self._lowest_level(source[inside], depth[inside]),
+            depth[inside],
         )
         spills = Spills(source[outside], depth[outside], rate[outside], kind[outside])
         return [arrivals, from_longest, others], spills
@@ -177,13 +189,15 @@ class Chain:
             rows = [(t1, self._shape_number[shape], drop) for t1, shape, drop in landings]
             t1, shape, drop = np.array(rows, dtype=np.intp).reshape(-1, 3)[which].T
             target = self._phase_of(shape, t1)
-        return Moves(source, target, rate, drop, self._lowest_level(source, depth))
+        return Moves(source, target, rate, drop, self._lowest_level(source, depth), depth)
 
     def _at_every_level(self, moves: Moves) -> tuple[Ints, Ints, Floats]:
         move, level = _ranges(moves.lowest, self.top_level + 1 + np.minimum(moves.drop, 0))
         source = self._state_number[level, moves.source[move]]
         target = self._state_number[level - moves.drop[move], moves.target[move]]
-        return source, target, moves.rate[move]
+        if moves.depth is None or self.slots == 1:
+            return source, target, moves.rate[move]
+        return source, target, moves.rate[move] * self.busy_slots(level, moves.depth[move])
 
     @cached_property
     def _shared_moves(self) -> list[tuple[Ints, Ints, Floats]]:

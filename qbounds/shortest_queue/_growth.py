@@ -54,14 +54,15 @@ def grow(chain: Chain, flow: Floats, shrink: float, max_states: int) -> tuple[Ke
     cutoff = min(ranked[np.cumsum(ranked).searchsorted(shrink / 2)], shrink / 32)
     # A solve costs as much for the old states as for the new, so a small step is a wasted one.
     # A long step rests on a poor guess at the flows.
+    slots = chain.slots
     least = _LEAST_GROWTH * chain.level.size
     most = min(max(_MOST_GROWTH * chain.level.size, _SMALL_CHAIN), max_states)
     for _ in range(4):
         found = _follow(chain, flow, cutoff, most)
         kept = _enlarged(chain, found, cutoff)
-        if kept.count_states() > most:
+        if kept.count_states(slots) > most:
             return _trimmed(chain, found, cutoff, most), most == max_states
-        if kept.count_states() >= least:
+        if kept.count_states(slots) >= least:
             break
         cutoff /= 100
     return kept, False
@@ -75,7 +76,7 @@ def _enlarged(chain: Chain, found: _Front, cutoff: float) -> KeptSet:
     rows, flow = found.rows[found.flow >= cutoff], found.flow[found.flow >= cutoff]
     depth = np.count_nonzero(rows[:, 1:], axis=1)
     worthwhile = np.flatnonzero(np.bincount(depth, flow) >= 8 * cutoff)
-    deepest = worthwhile.max(initial=chain.top_level - 1)
+    deepest = worthwhile.max(initial=chain.deepest)
     return chain.kept.with_phases(_first_phases(rows[depth <= deepest]))
 
 
@@ -85,7 +86,7 @@ def _trimmed(chain: Chain, found: _Front, too_low: float, max_states: int) -> Ke
     for _ in range(7):
         middle = math.sqrt(too_low) * math.sqrt(enough)
         trial = _enlarged(chain, found, middle)
-        if trial.count_states() <= max_states:
+        if trial.count_states(chain.slots) <= max_states:
             best, enough = trial, middle
         else:
             too_low = middle
@@ -122,13 +123,15 @@ def _departures(front: _Front, chain: Chain, cutoff: float) -> _Front:
     deepest = np.count_nonzero(entries, axis=1)[:, None]
     depth = np.arange(1, deepest.max() + 1)
     rates = np.where(depth < level, entries[:, depth - 1] - entries[:, depth], 0)
+    rates *= chain.busy_slots(level, depth)
     # An arrival or a departure from a longest queue turns a flow back. A departure above the two
     # lowest layers only diverts it, and counts half: a share that suits 3 to 1,000 servers.
     diverted = (rates * (depth < deepest - 1)).sum(axis=1) / 2
-    leaving = chain.offered + chain.servers - entries[:, 0] + diverted
+    from_longest = (chain.servers - entries[:, 0]) * np.minimum(level[:, 0], chain.slots)
+    leaving = chain.offered + from_longest + diverted
     flows = rates * (front.flow / np.maximum(leaving, rates.sum(axis=1)))[:, None]
     # Each layer beyond the repeating level needs the system to be one level higher.
-    decay = (chain.offered / chain.servers) ** chain.servers
+    decay = (chain.offered / chain.servers / chain.slots) ** chain.servers
     flows[(depth == deepest) & (depth >= chain.top_level)] *= decay
     parent, column = np.nonzero(flows >= cutoff)
     rows = front.rows[parent]

@@ -68,8 +68,8 @@ class KeptSet:
             t1, shape, drop = shape[0], shape[1:], drop + 1
         return max(t1, self.first[shape]), shape, drop
 
-    def count_states(self) -> int:
-        """Count the states up to the end of the first level at which no server can be idle."""
+    def count_states(self, slots: int = 1) -> int:
+        """Count the states up to the end of the first level at which no slot can be idle."""
         depth = np.fromiter(map(len, self.first), dtype=np.intp) + 1
         phases = self.servers - np.fromiter(self.first.values(), dtype=np.intp)
-        return 1 + int(phases @ (depth.max() + 2 - depth))
+        return 1 + int(phases @ (depth.max() + 2 - depth)) + (slots - 1) * int(phases.sum())

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qbounds._arrays import Floats
+from qbounds._arrivals import MarkovModulated
 from qbounds.distributions import Distribution
 from qbounds.errors import ModelError
 from qbounds.shortest_queue.model import ShortestQueue
@@ -15,9 +16,18 @@ class PoolKernel:
 
     def __init__(self, queue: ShortestQueue, routing: str, choices: int | None, seed: int) -> None:
         self._queue = queue
-        self._arrivals, self._services, draws = streams(seed)
+        arrivals, services, draws = streams(seed)
+        self._streams = {
+            "interarrival": queue.interarrival._stream(arrivals),
+            "service": queue.service._stream(services),
+        }
         self._pool = Pool(
-            servers=queue.servers, slots=1, routing=routing, choices=choices, rng=draws
+            servers=queue.servers,
+            slots=queue.slots,
+            routing=routing,
+            choices=choices,
+            rng=draws,
+            replacement=queue.replacement,
         )
         require_load(queue.load)
 
@@ -26,21 +36,21 @@ class PoolKernel:
 
     def advance(self) -> tuple[Floats, Floats]:
         queue = self._queue
-        count = max(CHUNK, queue.servers)
-        times = np.cumsum(self._draw("interarrival", self._arrivals, count))
+        count = max(CHUNK, queue.servers * queue.slots)
+        times = np.cumsum(self._draw("interarrival", count))
         times *= queue.service_rate / queue.arrival_rate
-        services = self._draw("service", self._services, count)
+        services = self._draw("service", count)
         waits = self._pool.serve(times, services)
         responses, mean_service = waits + services, 1 / queue.service_rate
         waits *= mean_service
         responses *= mean_service
         return waits, responses
 
-    def _draw(self, name: str, rng: np.random.Generator, count: int) -> Floats:
+    def _draw(self, name: str, count: int) -> Floats:
         """Sample a shape. The loops index by these times, so a user's own shape is checked."""
         shape = getattr(self._queue, name)
-        drawn = np.ascontiguousarray(shape.sample(rng, count), dtype=float)
-        if type(shape).__module__ == Distribution.__module__:
+        drawn = np.ascontiguousarray(self._streams[name](count), dtype=float)
+        if type(shape).__module__ in (Distribution.__module__, MarkovModulated.__module__):
             return drawn
         if drawn.shape != (count,) or not 0 <= drawn.min() <= drawn.max() < 1e100:
             raise ModelError(
@@ -59,13 +69,14 @@ def _memory(queue: ShortestQueue, routing: str, choices: int) -> float:
     """Return roughly how many jobs pass while the pool forgets its state."""
     at_random = routing == "bernoulli" or (routing == "power_of_d" and choices == 1)
     # In heavy traffic a queue relaxes over (variability) / (1 - load)**2 of its own jobs.
-    variability = queue.interarrival.scv + queue.service.scv + (1 if at_random else 0)
+    variability = queue.interarrival._long_run_scv + queue.service.scv + (1 if at_random else 0)
     relaxation = variability * queue.load / (1 - queue.load) ** 2
-    turnover = queue.servers * (1 + queue.service.scv) / 2
+    turnover = queue.servers * queue.slots * (1 + queue.service.scv) / 2
     # Routing that looks at lengths makes the pool act as one queue; blind routing does not.
     if at_random or routing == "round_robin":
         relaxation *= queue.servers
     elif routing == "power_of_d":
         turnover /= 1 - queue.load
     # A run must also meet the rare long services many times, or its spread will not show them.
-    return min(relaxation + turnover + queue.service._tail_weight, 1e15)
+    rare = queue.service._tail_weight + queue.interarrival._memory
+    return min(relaxation + turnover + rare, 1e15)

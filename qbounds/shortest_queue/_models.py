@@ -1,27 +1,29 @@
-"""The bound models on a kept set, in the form that the search for a tolerance needs."""
+"""The ladder's bound models, in the form that the search for a tolerance needs."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 from qbounds._arrays import Floats
-from qbounds._progress import Progress
-from qbounds.bounding.bracket import Bracket
 from qbounds.bounding.ladder import LadderSolution, solve_ladder
-from qbounds.bounding.search import (
-    ROUGH_GAP,
-    WIDEST_GAP,
-    ModelMean,
-    Shortfall,
-    Side,
-    equal_shares,
-    tighten,
-)
+from qbounds.bounding.search import ROUGH_GAP, WIDEST_GAP, ModelMean, Shortfall, Side, equal_shares
+from qbounds.bounding.tails import Interval, Percentile
 from qbounds.shortest_queue._chain import Chain, Redirection
-from qbounds.shortest_queue._costs import Cost
-from qbounds.shortest_queue._growth import grow, starting_set
+from qbounds.shortest_queue._costs import Cost, TailRequest, waiting_time
+from qbounds.shortest_queue._growth import grow
+
+
+class Solved(NamedTuple):
+    """A solution, and the cost that matters.
+
+    A change of ``scale`` in that cost's mean would change the answer by about its own size.
+    """
+
+    ladder: LadderSolution
+    cost: Cost
+    scale: float
 
 
 def solve_model(
@@ -30,80 +32,78 @@ def solve_model(
     cost: Cost,
     tolerance: float = 0.0,
     tick: Callable[[], None] = lambda: None,
-) -> ModelMean[LadderSolution]:
+) -> ModelMean[Solved]:
     solution = solve_ladder(chain.ladder(redirection), tolerance, tick)
-    return ModelMean(*solution.mean(partial(cost, chain)), solution)
+    low, high = solution.mean(partial(cost, chain))
+    return ModelMean(low, high, Solved(solution, cost, high))
 
 
 @dataclass(frozen=True)
-class _Models:
+class LadderModels:
+    """Blocking above; and below, jockeying for the mean wait, or removal for a ``request``."""
+
     chain: Chain
-    cost: Cost
-    below: Redirection
+    request: TailRequest | None
 
     @property
     def states(self) -> int:
         return self.chain.level.size
 
     def _redirection(self, side: Side) -> Redirection:
-        return self.below if side == "lower" else Redirection.BLOCKING
+        if side == "upper":
+            return Redirection.BLOCKING
+        return Redirection.REMOVAL if self.request else Redirection.JOCKEYING
 
     def method(self, side: Side) -> str:
         return self._redirection(side).name.lower()
 
-    def solve(
-        self, side: Side, tolerance: float, tick: Callable[[], None]
-    ) -> ModelMean[LadderSolution]:
-        return solve_model(self.chain, self._redirection(side), self.cost, tolerance, tick)
+    def solve(self, side: Side, tolerance: float, tick: Callable[[], None]) -> ModelMean[Solved]:
+        if self.request is None:
+            return solve_model(self.chain, self._redirection(side), waiting_time, tolerance, tick)
+        solution = solve_ladder(self.chain.ladder(self._redirection(side)), tolerance, tick)
+        return self._answer(self.request, solution)
 
-    def guess(self, upper: ModelMean[LadderSolution], offset: float) -> Shortfall | None:
-        spare = self.chain.servers - self.chain.offered
-        if spare <= ROUGH_GAP * self.chain.servers:
+    def _answer(self, request: TailRequest, solution: LadderSolution) -> ModelMean[Solved]:
+        if not solution.stable:
+            return ModelMean(0.0, math.inf, Solved(solution, waiting_time, math.inf))
+
+        def tail(t: float) -> Interval:
+            chance = solution.mean(partial(request.lateness(t), self.chain))
+            return request.widened(t, Interval(*chance))
+
+        question = request.question
+        answer = question.answer(tail, request.typical)
+        scale = answer.high
+        if isinstance(question, Percentile):  # as if the tail were exponential
+            scale = question.share * max(math.log(tail(0.0).high / question.share), 0.1)
+        cost = request.lateness(question.time_in_question(answer))
+        return ModelMean(*answer, Solved(solution, cost, scale))
+
+    def guess(self, upper: ModelMean[Solved], offset: float) -> Shortfall | None:
+        capacity = self.chain.servers * self.chain.slots
+        spare = capacity - self.chain.offered
+        if spare <= ROUGH_GAP * capacity:
             return None
         flow = self._flow(upper.solution)
         if upper.high == math.inf:
             return Shortfall(WIDEST_GAP, flow)
         # Blocking takes the redirected flow out of the spare capacity, and the gap comes to about
         # half that share of the cost.
-        return Shortfall(flow.sum() / spare / 2 / (upper.high + offset), flow)
+        return Shortfall(flow.sum() / spare / 2 / (upper.solution.scale + offset), flow)
 
-    def blame(self, lower: LadderSolution, upper: LadderSolution) -> Floats:
+    def blame(self, lower: Solved, upper: Solved) -> Floats:
         return equal_shares(self._flow(lower), self._flow(upper))
 
-    def _flow(self, solution: LadderSolution) -> Floats:
+    def _flow(self, solved: Solved) -> Floats:
         """Return the flow along each redirected move, weighted by the cost at stake."""
-        spill, state = self.chain.spill_states
-        stakes = solution.stakes(partial(self.cost, self.chain))
-        return stakes[state] * self.chain.spills.rate[spill]
+        chain = self.chain
+        spill, state = chain.spill_states
+        stakes = solved.ladder.stakes(partial(solved.cost, chain))
+        busy = chain.busy_slots(chain.level[state], chain.spills.depth[spill])
+        return stakes[state] * chain.spills.rate[spill] * busy
 
     def grown(self, blame: Floats, shrink: float, max_states: int) -> tuple[Self, bool]:
         kept, full = grow(self.chain, blame, shrink, max_states)
-        if kept.count_states() == self.states:
+        if kept.count_states(self.chain.slots) == self.states:
             return self, full
-        return replace(self, chain=Chain(kept, self.chain.offered)), full
-
-
-def search(
-    bracket: Bracket,
-    servers: int,
-    offered: float,
-    cost: Cost,
-    redirection: Redirection,
-    *,
-    rtol: float,
-    max_states: int,
-    progress: Progress,
-) -> bool:
-    """Call `tighten`, from the starting set, with ``redirection`` below and blocking above."""
-    if bracket.gap <= rtol:
-        return False
-    if 2 * servers >= max_states:
-        return True
-    kept = starting_set(servers, offered)
-    return kept.count_states() > max_states or tighten(
-        bracket,
-        _Models(Chain(kept, offered), cost, redirection),
-        rtol=rtol,
-        max_states=max_states,
-        progress=progress,
-    )
+        return replace(self, chain=Chain(kept, self.chain.offered, self.chain.slots)), full

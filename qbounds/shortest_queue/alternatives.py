@@ -1,12 +1,16 @@
 """Other ways to use the same servers, from section 5 of Nelson and Philips (1993)."""
 
-from qbounds._arguments import instance
 from qbounds._fork_join import scaled_from_two
 from qbounds._gim1 import round_robin_wait
 from qbounds.classical import mg1
 from qbounds.errors import ModelError
 from qbounds.results import Measure
-from qbounds.shortest_queue.model import ShortestQueue, from_wait, require_exponential
+from qbounds.shortest_queue.model import (
+    ShortestQueue,
+    from_wait,
+    require_exponential,
+    require_plain,
+)
 
 
 def bernoulli_splitting(queue: ShortestQueue, measure: Measure = "response_time") -> float:
@@ -20,7 +24,8 @@ def bernoulli_splitting(queue: ShortestQueue, measure: Measure = "response_time"
     >>> bernoulli_splitting(ShortestQueue(servers=4, arrival_rate=3, service_rate=1))
     4.0
     """
-    if not instance("queue", queue, ShortestQueue).interarrival.is_exponential:
+    require_plain(queue, "the formula for Bernoulli splitting")
+    if not queue.interarrival.is_exponential:
         raise ModelError(
             f"the formula for Bernoulli splitting needs Poisson arrivals, not interarrival="
             f"{queue.interarrival!r}; use qbounds.simulate with routing='bernoulli'"
@@ -40,6 +45,7 @@ def round_robin(queue: ShortestQueue, measure: Measure = "response_time") -> flo
     >>> round(round_robin(ShortestQueue(servers=2, arrival_rate=1.8, service_rate=1)), 4)
     7.5883
     """
+    require_plain(queue, "the formula for round robin")
     advice = "use qbounds.simulate with routing='round_robin'"
     require_exponential(queue, "the formula for round robin", advice)
     return from_wait(queue, round_robin_wait(queue.servers, queue.load), measure)

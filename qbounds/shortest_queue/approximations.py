@@ -8,11 +8,15 @@ numbers are theirs. None of these values is a bound.
 import math
 import warnings
 
-from qbounds._arguments import instance
 from qbounds.classical import erlang_b
 from qbounds.errors import AccuracyWarning
 from qbounds.results import Measure
-from qbounds.shortest_queue.model import ShortestQueue, from_wait, require_exponential
+from qbounds.shortest_queue.model import (
+    ShortestQueue,
+    from_wait,
+    require_exponential,
+    require_plain,
+)
 
 _VALIDATED_SERVERS = 16
 
@@ -28,7 +32,8 @@ def basic_approximation(queue: ShortestQueue, measure: Measure = "response_time"
     >>> round(basic_approximation(ShortestQueue(servers=8, arrival_rate=7.2, service_rate=1)), 4)
     2.2318
     """
-    load = instance("queue", queue, ShortestQueue).load
+    require_plain(queue, "the basic approximation")
+    load = queue.load
     variability = load * (queue.interarrival.scv + queue.service.scv) / 2
     # Eq. 16, and 1 minus it, each without cancellation.
     total = variability + (1 - load)
@@ -65,6 +70,7 @@ def improved_approximation(
     >>> round(improved_approximation(ShortestQueue(servers=8, arrival_rate=7.2, service_rate=1)), 2)
     2.14
     """
+    require_plain(queue, "the improved approximation")
     require_exponential(queue, "the improved approximation", "use basic_approximation")
     servers, load = queue.servers, queue.load
     wait = _basic_wait(servers, load, 1 - load)

@@ -13,9 +13,11 @@ from qbounds._arguments import EPSILON, non_negative, one_of, percents, positive
 from qbounds._progress import Progress
 from qbounds._search import first_passing
 from qbounds.bounding.request import MAX_STATES, Effort
+from qbounds.bounding.tails import Beyond
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
 from qbounds.results import MEASURES, Bounds, Measure
-from qbounds.shortest_queue.bounds import mean_bounds, tail_bounds
+from qbounds.shortest_queue._tails import tail_bounds
+from qbounds.shortest_queue.bounds import mean_bounds
 from qbounds.shortest_queue.model import ShortestQueue
 
 _ASSUMPTIONS = "Poisson arrivals and independent exponential service times"
@@ -159,7 +161,7 @@ def fewest_servers(
                 if percentile is None:
                     found = mean_bounds(queue, measure, effort)
                 else:
-                    found = tail_bounds(queue, target, measure, effort)
+                    found = tail_bounds(queue, Beyond(target), measure, effort)
                 if (
                     not found.bounds.lower <= limit < found.bounds.upper
                     or found.stopped_at == max_states

@@ -44,6 +44,7 @@ def route_by_length(
     services: Floats,
     draws: Floats,
     sampled: bool,
+    replacement: bool,
     free: Floats,
     lengths: Indices,
     order: Indices,
@@ -100,9 +101,12 @@ def route_by_length(
             server = order[0]
             if sampled:  # the sample comes in random order, so its first minimum is a fair one
                 for pick in range(draws.shape[1]):
-                    here = index(pick + int(draws[job, pick] * (order.size - pick)))
-                    other = order[here]
-                    order[here], order[pick] = order[pick], other
+                    if replacement:
+                        other = index(draws[job, pick] * order.size)
+                    else:
+                        here = index(pick + int(draws[job, pick] * (order.size - pick)))
+                        other = order[here]
+                        order[here], order[pick] = order[pick], other
                     if pick == 0 or lengths[other] < lengths[server]:
                         server = other
             else:  # swap one of the shortest to the back of their group

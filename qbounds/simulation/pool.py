@@ -14,6 +14,7 @@ Routing = Literal["shortest_queue", "bernoulli", "round_robin", "power_of_d"]
 ROUTINGS: tuple[str, ...] = get_args(Routing)
 
 MAX_SLOTS = 10_000_000  # over all servers
+_MOST_CHOICES = 10_000  # with replacement
 _MAX_DRAWS = 4_000_000  # routing draws held at a time
 
 
@@ -32,10 +33,16 @@ class Pool:
         routing: str,
         choices: int | None,
         rng: np.random.Generator,
+        replacement: bool = False,
     ) -> None:
         require_size(servers, slots)
+        if replacement and choices is not None and choices > _MOST_CHOICES:
+            raise ModelError(
+                f"choices={choices:,} is more than the {_MOST_CHOICES:,} that can be simulated"
+            )
         self.routing = one_of("routing", routing, ROUTINGS)
-        self.choices = checked_choices(choices, routing, servers)
+        self.choices = checked_choices(choices, routing, _MOST_CHOICES if replacement else servers)
+        self._replacement = replacement
         self._servers, self._rng = servers, rng
         self._free = np.zeros((servers, slots))  # when each slot runs dry
         self._order = np.arange(servers, dtype=index)
@@ -82,6 +89,7 @@ class Pool:
             services,
             draws,
             sampled,
+            self._replacement,
             self._free,
             lengths.astype(index),
             self._order,

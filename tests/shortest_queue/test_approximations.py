@@ -112,5 +112,5 @@ def test_fork_join_in_light_traffic_is_the_slowest_task():
     ],
 )
 def test_exponential_methods_say_why_not_and_what_to_use(method, advice):
-    with pytest.raises(qb.ModelError, match=rf"interarrival=Erlang\(stages=2\); .*{advice}"):
-        method(queue(2, 0.5, interarrival=qb.Erlang(2)))
+    with pytest.raises(qb.ModelError, match=rf"interarrival=Deterministic\(\); .*{advice}"):
+        method(queue(2, 0.5, interarrival=qb.Deterministic()))

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from qbounds.bounding import ladder as engine
 from qbounds.shortest_queue._chain import Chain, Redirection
-from qbounds.shortest_queue._costs import time_exceeds, waiting_time
+from qbounds.shortest_queue._costs import Lateness, waiting_time
 from qbounds.shortest_queue._kept_set import KeptSet
 from qbounds.shortest_queue._models import solve_model
 
@@ -51,9 +51,9 @@ def test_a_model_matches_its_own_chain(redirection, kept, load, stage_states):
         patch.setattr(engine, "_STAGE_STATES", stage_states)
         for cost, expected in [
             (waiting_time, reference.mean_wait(own, offered)),
-            (partial(time_exceeds, 0.0, 0), reference.tail(own, 0.0)),
-            (partial(time_exceeds, 6.0, 0), reference.tail(own, 6.0)),
-            (partial(time_exceeds, 6.0, 1), reference.tail(own, 6.0, own_service=True)),
+            (Lateness(0.0, False, 1), reference.tail(own, 0.0)),
+            (Lateness(6.0, False, 1), reference.tail(own, 6.0)),
+            (Lateness(6.0, True, 1), reference.tail(own, 6.0, own_service=True)),
         ]:
             found = solve_model(chain, redirection, cost)
             assert (found.low, found.high) == pytest.approx((expected, expected), rel=1e-7, abs=0)

@@ -78,8 +78,9 @@ def test_every_job_joins_a_queue_that_really_is_shortest(routing, chunk, monkeyp
     # Replay the run with plain lists. Zero gaps and zero services make ties in time.
     seen = []
 
-    def record(times, services, draws, sampled, free, lengths, order, leaves, server_of, waits):
-        loop(times, services, draws, sampled, free, lengths, order, leaves, server_of, waits)
+    def record(*arguments):
+        loop(*arguments)
+        times, services, *_, server_of, waits = arguments
         start = seen[-1][0] if seen else 0
         seen.extend(zip(start + times, services, server_of[-times.size :], waits, strict=True))
 

@@ -1,0 +1,74 @@
+"""Bounds on the tail of a pool's waits or response times, and on their percentiles."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from qbounds._progress import Progress
+from qbounds.bounding.bracket import Bracket
+from qbounds.bounding.request import Effort, Found
+from qbounds.bounding.tails import Interval, Question, Tail
+from qbounds.classical import erlang_b, erlang_c
+from qbounds.results import Measure
+from qbounds.shortest_queue._costs import TailRequest
+from qbounds.shortest_queue._fallbacks import closed_forms, offer_fallbacks, slack_of
+from qbounds.shortest_queue._search import is_ladder, offered_load, require_provable, search
+from qbounds.shortest_queue.model import ShortestQueue
+
+
+def tail_bounds(
+    queue: ShortestQueue, question: Question, measure: Measure, effort: Effort
+) -> Found:
+    """Do the work of `qbounds.bound_tail` and `qbounds.bound_percentile`."""
+    require_provable(queue)
+    request, budget = TailRequest(queue, question, measure == "response_time"), effort.budget
+
+    def answer(tail: Tail) -> Interval:
+        return question.answer(lambda t: request.widened(t, tail(t)), request.typical)
+
+    # With one queue's room for every slot, a job is lost in Erlang's system with this chance.
+    full = erlang_b(queue.servers * queue.slots, offered_load(queue)) if is_ladder(queue) else 0.0
+    below = "Erlang loss" if is_ladder(queue) else "service alone"
+    bracket = Bracket(*answer(partial(_without_waiting, request, full)), below, "certainty")
+    with Progress("qbounds", effort.progress) as bar:
+        stopped = search(bracket, queue, request, rtol=effort.aim, max_states=budget, progress=bar)
+        if stopped:
+            mean = closed_forms(queue)
+            offer_fallbacks(mean, queue, budget, bar)
+            wait = mean.upper * (1 + slack_of(queue))
+            bracket.offer_upper(answer(partial(_by_mean, request, wait)).high, mean.upper_method)
+        if bracket.gap > effort.aim and queue.interarrival.is_exponential:
+            bracket.offer_upper(answer(partial(_by_chernoff, request)).high, "random routing")
+    bounds = bracket.as_bounds(bracket.lower, bracket.upper, question.name(measure), effort.rtol)
+    return Found(bounds, budget if stopped else None)
+
+
+def _without_waiting(request: TailRequest, full: float, t: float) -> Interval:
+    """From below: an arrival finds a free slot, or with the chance ``full`` is first in line."""
+    slots = min(request.queue.slots, 2**30)
+    free, first_in_line = request.lateness(t).behind(np.array([0, slots]))
+    return Interval(float((1 - full) * free + full * first_in_line), 1.0)
+
+
+def _by_mean(request: TailRequest, wait: float, t: float) -> Interval:
+    """From above, by Markov's inequality, given a bound on the mean wait."""
+    services = t * request.queue.service_rate
+    # A job that waits at all waits for at least one departure from its server.
+    waits = wait * request.queue.slots
+    if request.own:
+        return Interval(0.0, min(math.exp(-services) + waits, (wait + 1) / max(services, 1.0)))
+    return Interval(0.0, min(waits, wait / services) if services else waits)
+
+
+def _by_chernoff(request: TailRequest, t: float) -> Interval:
+    """From above: the mean of ``exp(s * time)`` is no larger than under random routing."""
+    queue = request.queue
+    services = min(t * queue.service_rate, 1e300)
+    waits, spare = erlang_c(queue.slots, queue.load * queue.slots), queue.slots * (1 - queue.load)
+    spare *= 1 - slack_of(queue)
+    if not spare > 0:
+        return Interval(0.0, 1.0)
+    s = min(spare, 1.0 if request.own else math.inf) * (1 - np.geomspace(1e-4, 1, 60))
+    growth = (1 - waits + waits * spare / (spare - s)) / (1 - s if request.own else 1)
+    return Interval(0.0, float((growth * np.exp(-s * services)).min()) * (1 + 1e-9))

@@ -1,7 +1,7 @@
 import matplotlib.pyplot as plt
 import pytest
 import sympy
-from matplotlib.patches import Circle, FancyArrowPatch, Rectangle
+from matplotlib.patches import Circle, FancyArrowPatch, Polygon, Rectangle
 
 import qbounds as qb
 from qbounds.display import equation, equations, state_diagram, system_diagram, table, use_style
@@ -50,6 +50,42 @@ def test_a_system_has_a_square_for_each_job_and_a_circle_for_each_server(jobs, s
         squares,
         3,
     ]
+
+
+@pytest.mark.parametrize(
+    ("jobs", "servers", "in_service", "waiting"), [([6, 0, 3], None, 7, 2), (14, 3, 12, 2)]
+)
+def test_jobs_fill_the_slots_before_any_waits(jobs, servers, in_service, waiting):
+    ax = system_diagram(jobs, servers=servers, slots=4)
+    plt.close(ax.figure)
+    squares = [p for p in ax.patches if type(p) is Rectangle]
+    free = [p for p in squares if p.get_facecolor() == (1, 1, 1, 1)]
+    queued = [p for p in squares if p.get_center()[0] < -0.5]
+    assert (len(free), len(queued), len(squares)) == (12 - in_service, waiting, 12 + waiting)
+
+
+def test_only_the_sampled_queues_are_shaded():
+    ax = system_diagram([3, 1, 2], sampled=[0, 2], chosen=2)
+    plt.close(ax.figure)
+    shades = [p for p in ax.patches if type(p) is Polygon]
+    assert [p.get_xy()[:4, 1].mean() for p in shades] == pytest.approx([1, -1])  # top and bottom
+
+
+@pytest.mark.parametrize(
+    ("jobs", "options", "message"),
+    [
+        ([1, 2], {"slots": 0}, "slots.*0"),
+        ([1, 2], {"slots": 13}, "slots=13"),
+        ([1, 2], {"sampled": [0, 2]}, r"sampled.*\[0, 2\]"),
+        ([1, 2], {"sampled": 2}, "sampled.*2"),
+        ([1, 2], {"sampled": []}, "sampled"),
+        ([1, 2, 3], {"sampled": [0, 2], "chosen": 1}, "chosen=1"),
+        (3, {"sampled": [0]}, "sampled.*shared"),
+    ],
+)
+def test_slots_or_a_sample_that_cannot_be_drawn_are_named(jobs, options, message):
+    with pytest.raises(qb.ModelError, match=message):
+        system_diagram(jobs, **options)
 
 
 def test_an_equation_has_its_left_hand_side_and_its_number():

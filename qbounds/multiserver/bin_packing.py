@@ -24,6 +24,8 @@ __all__ = ["Packing", "largest_first"]
 
 _EDGE = 1e-11  # the most probability that a queue's cap may cut off in a slot
 _MAX_STATES = 400_000
+_LIMIT_ERROR = 1e-9  # relative, in a limit that comes from the larger sizes' distribution
+_RARE = 1e-7  # below this rate, the solver's round-off would swamp a size's mean
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -40,7 +42,7 @@ class Packing:
         The probabilities that a bin leaves with 0, 1, 2, ... units of space unused.
     probabilities
         The joint distribution of the queues, with an axis for each size. It is cut off where
-        less than 1e-11 would pass the cap in a slot.
+        less than 1e-11 would pass the cap in a slot, and each entry may be off by about as much.
 
     Examples
     --------
@@ -83,7 +85,8 @@ def largest_first(
     Raises
     ------
     UnstableError
-        Naming the largest size that piles up, and its limit.
+        Naming the largest size that piles up, and its limit. If the rate is within a billionth of
+        that limit, the message says that the verdict is unsure.
 
     Examples
     --------
@@ -103,11 +106,12 @@ def largest_first(
     with Progress("qbounds") as bar:
         for k, size in enumerate(size_of):
             limits.append(float((joint * (room // size)).sum()))
-            if rates[k] >= limits[k] * (1 - 1e-9):
+            if rates[k] >= limits[k] * (1 - _LIMIT_ERROR):
                 load = rates[k] / limits[k] if limits[k] else math.inf
+                unsure = "; that is too near to be sure of, and too near to solve"
                 raise UnstableError(
                     f"the load of size {size} is {load:.6g}: {rates[k]:g} arrive a slot, but "
-                    f"there is room for {limits[k]:.6g}"
+                    f"there is room for {limits[k]:.6g}{unsure if load < 1 + _LIMIT_ERROR else ''}"
                 )
             cap = _burst(rates[k]) + 8
             while True:
@@ -123,6 +127,12 @@ def largest_first(
             joint, room = np.maximum(solved, 0), left
     back = np.argsort(order)
     items = [float((joint * lengths).sum()) for lengths in list(np.indices(joint.shape))]
+    for k in np.flatnonzero(rates < _RARE).tolist():
+        # Rare items never meet each other, so their mean is in proportion to their rate.
+        commoner = largest_first(
+            capacity=capacity, sizes=size_of[: k + 1], arrival_rates=[*rates[:k], _RARE]
+        )
+        items[k] = float(commoner.items[-1] * (rates[k] / _RARE))
     return Packing(
         items=tuple(items[i] for i in back),
         limits=tuple(limits[i] for i in back),

@@ -59,7 +59,7 @@ class Series:
 
 
 def solve(*, arrival_rate: float, service_rate: float) -> Series:
-    """Solve two shortest queues. The relative error is about ``1e-15 / (1 - load)``.
+    """Solve two shortest queues, to about fourteen digits at any load.
 
     Parameters
     ----------
@@ -80,9 +80,11 @@ def solve(*, arrival_rate: float, service_rate: float) -> Series:
         raise ModelError(f"the load {load:g} is below {_LIGHTEST:g}, where the series underflows")
     c, alpha, beta = _products(load)
     off_diagonal, diagonal = c * beta / (1 - beta), c * beta * (2 * load + alpha) / (2 * load + 2)
-    total = ((off_diagonal + diagonal) / (1 - alpha)).sum() + (c * beta).sum() / (2 * load)
+    rest = 1 - alpha
+    rest[0] = (1 - load) * (1 + load)  # the same, but it keeps its digits near a load of 1
+    total = ((off_diagonal + diagonal) / rest).sum() + (c * beta).sum() / (2 * load)
     # An arrival waits for the m jobs of the shorter queue.
-    wait = float(((off_diagonal * alpha + diagonal) / (1 - alpha) ** 2).sum() / total)
+    wait = float(((off_diagonal * alpha + diagonal) / rest**2).sum() / total)
     return Series(
         response_time=(wait + 1) / service_rate,
         waiting_time=wait / service_rate,

@@ -1,22 +1,34 @@
-"""Geometric bounds on a stationary tail, from the drift of a Lyapunov function.
+"""Stability, and geometric bounds on a stationary tail, from the drift of a Lyapunov function.
 
 The idea is that of Bertsimas, Gamarnik and Tsitsiklis (2001). A linear or piecewise-linear function
 of a queueing network's state can move in only a few ways. A *pattern* lists the moves out of one
-kind of state, as ``(change in the function, rate)`` pairs.
+kind of state, as ``(change in the function, rate)`` pairs. `drift_bounds` takes the patterns of
+your own function, and `stability` searches for a function that suits a network.
 """
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
-from qbounds._arguments import EPSILON, exactly, finite, non_negative
+from qbounds._arguments import EPSILON, exactly, finite, instance, non_negative
 from qbounds._arrays import Floats
-from qbounds.errors import ModelError
+from qbounds._progress import Progress
+from qbounds.errors import ModelError, UnstableError
+from qbounds.multiserver._network_bounds import (
+    Staircase,
+    from_pieces,
+    from_workloads,
+    under_max_pressure,
+)
+from qbounds.multiserver._pieces import Groups, proposals
+from qbounds.multiserver._virtual_station import MOST_CLASSES, outranks
+from qbounds.multiserver.network import Network, Policy
 from qbounds.results import Bounds
 
-__all__ = ["DriftBounds", "drift_bounds"]
+__all__ = ["DriftBounds", "Stability", "drift_bounds", "stability"]
 
 Pattern = Iterable[tuple[float, float]]
 
@@ -141,3 +153,140 @@ def _patterns(name: str, patterns: Iterable[Pattern]) -> list[tuple[Floats, Floa
     if not found:
         raise ModelError(f"{name} must be a list of at least one pattern, not {patterns!r}")
     return found
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Stability:
+    """What `stability` could prove about a network.
+
+    Attributes
+    ----------
+    verdict
+        ``"stable"`` or ``"unstable"``, both proven; or ``"undecided"``, which proves nothing.
+    reason
+        The proof that was found, or what to try next.
+    jobs
+        Bounds on the mean number of jobs in the network; None unless it is stable. The upper end
+        is often hundreds of times the truth, or more.
+    weights
+        The Lyapunov function, if a linear program found one: it is ``max(weights @ state)``.
+
+    Examples
+    --------
+    >>> one = Network(arrival_rates=[1], service_rates=[2], stations=[0], next_classes=[None])
+    >>> found = stability(one)
+    >>> print(found.verdict, found.jobs, found.tail(10))
+    stable [0.499, 2.01] [9.55e-11, 0.0314]
+    """
+
+    verdict: Literal["stable", "unstable", "undecided"]
+    reason: str
+    jobs: Bounds | None = None
+    weights: Floats | None = None
+    _above: Staircase | None = field(default=None)
+    _below: tuple[Staircase, ...] = field(default=())
+
+    def __repr__(self) -> str:
+        jobs = "" if self.jobs is None else f"; jobs in {self.jobs}"
+        return f"Stability({self.verdict}: {self.reason}{jobs})"
+
+    def __bool__(self) -> bool:
+        """Be true only if the network is proven stable."""
+        return self.verdict == "stable"
+
+    def tail(self, jobs: float) -> Bounds:
+        """Bound the probability that a stable network holds more than this many jobs."""
+        jobs = non_negative("jobs", jobs)
+        if self._above is None:
+            error = UnstableError if self.verdict == "unstable" else ModelError
+            raise error(f"there are no bounds, since the verdict is {self.verdict}: {self.reason}")
+        whole_jobs = math.floor(jobs)
+        lower = max((stairs.at(whole_jobs) for stairs in self._below), default=0.0)
+        upper = math.nextafter(self._above.at(jobs), 1)
+        return Bounds(lower=lower, upper=upper, measure=f"P(jobs > {jobs:g})", method=_METHOD)
+
+
+def stability(network: Network, policy: Policy | None = None) -> Stability:
+    """Try to prove a network stable or unstable, and bound its jobs if it is stable.
+
+    Linear programs search for a piecewise-linear Lyapunov function. A priority policy is unstable
+    if it makes an overloaded *virtual station*: classes that it never serves at the same time.
+    Max pressure is stable whenever the loads are below 1. Section 6.5 of the book has the proofs.
+
+    Parameters
+    ----------
+    network
+        The system, with at most 100 classes.
+    policy
+        As for `network.sample_path`. Without one, ``"stable"`` holds for every policy that chooses
+        by the queue lengths and never idles a station that has a job, and so do the bounds.
+
+    Examples
+    --------
+    Rybko and Stolyar's network, where both loads are 0.7:
+
+    >>> crossed = Network(arrival_rates=(1, 0, 1, 0), service_rates=(10, 1 / 0.6) * 2,
+    ...                   stations=(0, 1, 1, 0), next_classes=(1, None, 3, None))
+    >>> stability(crossed, (1, 3, 0, 2))
+    Stability(unstable: classes (1, 3) are never served together, but need 1.2 of the time)
+    >>> stability(crossed, (0, 2, 1, 3)).verdict, stability(crossed).verdict
+    ('stable', 'undecided')
+    """
+    stations = instance("network", network, Network).stations
+    if len(stations) > MOST_CLASSES:
+        raise ModelError(f"network may have at most {MOST_CLASSES} classes, not {len(stations):,}")
+    order = None if policy is None else network._priorities(policy)
+    if policy is not None and order is None:
+        if above := under_max_pressure(network):
+            return _stable(network, "the sum of the squares of the queues drifts down", above)
+        return Stability(verdict="undecided", reason="a load is within round-off of 1")
+
+    by_station = np.equal.outer(np.unique(stations), stations)
+    tries = {"under every policy that never idles": by_station}
+    if order is not None:
+        virtual = network._virtual_station(order)
+        if virtual.overloaded:
+            return Stability(verdict="unstable", reason=str(virtual))
+        if len(by_station) < len(stations):  # a group for each class, with those that outrank it
+            tries["under these priorities"] = outranks(stations, order).T | np.eye(
+                len(stations), dtype=bool
+            )
+    proofs = []
+    with Progress("qbounds") as bar:
+        for done, (scope, groups) in enumerate(tries.items()):
+            bar.update(done / len(tries), f"{len(groups)} pieces")
+            if found := _by_pieces(network, groups, scope):
+                proofs.append(found)
+    if proofs:
+        return min(proofs, key=lambda proof: proof.jobs.upper if proof.jobs else math.inf)
+    advice = "name a policy" if policy is None else "watch network.sample_path from a large start"
+    return Stability(verdict="undecided", reason=f"no Lyapunov function was found; {advice}")
+
+
+def _by_pieces(network: Network, groups: Groups, scope: str) -> Stability | None:
+    """Narrow the gap for as long as that improves the upper bound."""
+    best, weights = None, None
+    for pieces in proposals(network, groups):
+        above = from_pieces(network, pieces)
+        if best is not None and (above is None or above.area >= best.area):
+            break
+        best, weights = above, pieces.weights / pieces.weights.max()
+    if best is None:
+        return None
+    return _stable(network, f"a piecewise-linear function drifts down {scope}", best, weights)
+
+
+def _stable(
+    network: Network, reason: str, above: Staircase, weights: Floats | None = None
+) -> Stability:
+    below = from_workloads(network)
+    in_service = sum(network.loads) * (1 - 1e-9)
+    lower = max([in_service, *(stairs.area for stairs in below)])
+    return Stability(
+        verdict="stable",
+        reason=reason,
+        jobs=Bounds(lower=lower, upper=above.area, measure="jobs", method=_METHOD),
+        weights=weights,
+        _above=above,
+        _below=tuple(below),
+    )

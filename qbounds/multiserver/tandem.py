@@ -5,8 +5,10 @@ whether the first server works. The second always does.
 """
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,18 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from qbounds._arguments import exactly, non_negative, positive, require_stable, stable_load, whole
+from qbounds._arguments import (
+    exactly,
+    non_negative,
+    overloaded,
+    positive,
+    require_stable,
+    stable_load,
+    whole,
+)
 from qbounds._arrays import Floats
 from qbounds._progress import Progress
-from qbounds.errors import ConvergenceError, ModelError
+from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
 
 __all__ = ["Control", "optimal", "safety_stock"]
 
@@ -25,6 +35,7 @@ Serves = NDArray[np.bool_]
 
 _EDGE = 1e-10  # the most time that may be spent at a cap
 _MAX_STATES = 300_000
+_FURTHEST = 10**6  # the longest first queue for which a stock is looked at
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,6 +104,14 @@ class _Tandem:
         cost = (self.costs[0] * first + self.costs[1] * second).ravel() / self.costs.max()
         values = np.append(0, factors.solve(cost[1:] - weights @ cost))
         return weights.reshape(serves.shape), values.reshape(serves.shape)
+
+    def load_with(self, stock: float) -> float:
+        """Return the load on a long first queue, behind which the second has room for the stock."""
+        high, room = max(self.loads), max(math.ceil(min(stock, 1e18)), 1)
+        log_ratio = math.log(min(self.loads) / high)
+        if not log_ratio:
+            return high * (1 + 1 / room)
+        return high * math.expm1((room + 1) * log_ratio) / math.expm1(room * log_ratio)
 
     def with_high_caps(self, policy: Callable[[tuple[int, int]], Serves]) -> Control:
         caps = [math.ceil(1.2 * math.log(_EDGE) / math.log(max(self.loads))) + 8, 16]
@@ -173,6 +192,12 @@ def safety_stock(
     UnstableError
         If a constant stock starves the second server too often.
 
+    Warns
+    -----
+    AccuracyWarning
+        If a function's stock does so at lengths beyond the chain's cap, and for long enough to
+        matter. Only a few hundred lengths are looked at, up to a million.
+
     Examples
     --------
     >>> safety_stock(3, arrival_rate=0.7, service_rates=(1.5, 1), holding_costs=(1, 3))
@@ -181,15 +206,35 @@ def safety_stock(
     tandem = _Tandem(arrival_rate, service_rates, holding_costs)
     if not callable(stock):
         stock = whole("stock", stock)
-        # Behind a long first queue, the second is an M/M/1 queue with room for `stock` jobs.
-        first, second = tandem.loads
-        powers = (min(first, second) / max(first, second)) ** np.arange(min(stock, 10**6) + 1)
-        load = max(first, second) / (1 - powers[-1] / powers.sum())
-        require_stable(load, f"with stock={stock} the load")
+        require_stable(tandem.load_with(stock), f"with stock={stock} the load")
 
     def policy(shape: tuple[int, int]) -> Serves:
         wanted = [stock(n) if callable(stock) else stock for n in range(1, shape[0])]
         limits = [max(non_negative(f"stock({n})", s), 1) for n, s in enumerate(wanted, 1)]
         return np.arange(shape[1]) < np.minimum([0, *limits], shape[1] - 1)[:, None]
 
-    return tandem.with_high_caps(policy)
+    control = tandem.with_high_caps(policy)
+    if callable(stock):
+        _check_beyond_the_cap(tandem, stock, 2 * len(control.stocks))
+    return control
+
+
+def _check_beyond_the_cap(tandem: _Tandem, stock: Callable[[int], float], cap: int) -> None:
+    """Warn if the first queue, once past its cap, would be carried on to lengths that matter."""
+    lengths = np.unique(np.geomspace(cap, _FURTHEST, 300).astype(int)).tolist()
+    log_chance = math.log(_EDGE)  # each job more multiplies the chance by about the load
+    for length, longer in pairwise(lengths):
+        try:
+            load = tandem.load_with(non_negative("stock", stock(length)))
+        except (ArithmeticError, LookupError, ValueError):  # it was not written for such lengths
+            return
+        log_chance += (longer - length) * math.log(load)
+        if log_chance > math.log(1e4 * _EDGE) or (longer == lengths[-1] and overloaded(load)):
+            warnings.warn(
+                f"with stock({length})={stock(length):g} the load is {load:.6g}, so the policy may "
+                f"be unstable, and these means hold only until the first queue passes {cap}; use "
+                "a stock that does not fall",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+            return

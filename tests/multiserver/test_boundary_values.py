@@ -94,3 +94,11 @@ def test_compensation_gives_every_probability():
         assert found.probability(*state) == pytest.approx(own[state], rel=1e-9)
     with pytest.raises(qb.UnstableError):
         compensation.solve(arrival_rate=2, service_rate=1)
+
+
+@pytest.mark.parametrize("spare", [1e-6, 1e-9, 1e-12])
+def test_compensation_keeps_its_digits_near_a_load_of_1(spare):
+    load = 1 - spare
+    shared_queue = load**2 / (1 - load) / (1 + load)  # the wait under M/M/2
+    found = compensation.solve(arrival_rate=2 * load, service_rate=1)
+    assert found.waiting_time - shared_queue == pytest.approx(0.25, abs=1e-3)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from reference import solve_by_states
 
 import qbounds as qb
-from qbounds.multiserver import tandem
+from qbounds.multiserver import fluid, tandem
 from qbounds.multiserver.fluid import myopic_draining, optimal_draining
 from qbounds.multiserver.network import Network, fluid_path
 
@@ -81,6 +81,41 @@ def test_a_brief_first_phase_is_not_missed():
     assert found.cost((1e4, 1)) == pytest.approx(5 + 0.001 + 0.5)  # the c-mu rule, by hand
 
 
+def test_a_coarse_grid_is_made_finer():
+    network = Network(
+        arrival_rates=(0.0198, 0.0059, 0),
+        service_rates=(0.0262, 9.71, 0.0419),
+        stations=(0, 0, 1),
+        routing=((0, 0.857, 0.143), (0, 0, 1), (0.004, 0, 0)),
+    )
+    given = {"start": (0.017, 31.6, 1), "holding_costs": (0.01, 2.75, 1)}
+    coarse, fine = (
+        optimal_draining(network, **given, steps=steps).cost(given["holding_costs"])
+        for steps in (10, 800)
+    )
+    assert coarse == pytest.approx(fine, rel=0.02)
+
+
+def test_no_prices_put_the_floor_above_the_optimum(monkeypatch):
+    calls, floor = [], fluid._floor
+    monkeypatch.setattr(fluid, "_floor", lambda *given: calls.append(given) or floor(*given))
+    optimal_draining(line(0, 1, 2), start=(2, 1), holding_costs=(1, 3), steps=10)
+    problem, times, prices = calls[-1]
+    least = 41 / 12 / 6  # by hand, in units that make the largest amount, rate and cost 1
+    noises = np.random.default_rng(1).normal(size=(60, *prices.shape))
+    changed = [prices * (1 + size * noise) for noise in noises for size in (0, 0.01, 1)]
+    floors = [floor(problem, times, each) for each in [*changed, 1.1 * prices, 2 * prices]]
+    assert 0.98 * least < max(floors) <= least
+
+
+def test_a_grid_that_cannot_be_made_fine_enough_warns(monkeypatch):
+    monkeypatch.setattr(fluid, "_floor", lambda *given: 0.0)
+    monkeypatch.setattr(fluid, "_MOST_REFINED", 0)
+    with pytest.warns(qb.AccuracyWarning, match="use more steps") as caught:
+        optimal_draining(line(0, 1, 2), start=(2, 1), holding_costs=(1, 3), steps=10)
+    assert caught[0].filename == __file__
+
+
 TANDEM = {"arrival_rate": 0.5, "service_rates": (1.2, 1), "holding_costs": (1, 4)}
 
 
@@ -125,3 +160,18 @@ def test_a_stock_of_one_is_stable_only_below_the_sum_of_the_service_times():
         tandem.safety_stock(1, arrival_rate=0.5, **given)
     with pytest.raises(qb.ConvergenceError, match="too long for 300,000 states"):
         tandem.optimal(arrival_rate=0.9999, **given)
+
+
+@pytest.mark.parametrize(
+    "stock", [lambda n: 9 if n < 500 else 1, lambda n: 1 if 500 < n < 5000 else 9]
+)
+def test_a_stock_that_fails_beyond_the_cap_warns(stock):
+    given = {"arrival_rate": 0.6, "service_rates": (1, 1), "holding_costs": (1, 2)}
+    with pytest.warns(qb.AccuracyWarning, match=r"the load is 1\.2, so the policy") as caught:
+        tandem.safety_stock(stock, **given)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("stock", [([3] * 400).__getitem__, lambda n: 1 if n % 1000 == 999 else 3])
+def test_a_short_table_of_stocks_or_a_brief_dip_does_not(stock):
+    assert tandem.safety_stock(stock, **TANDEM).cost == tandem.safety_stock(3, **TANDEM).cost

@@ -110,6 +110,54 @@ def test_few_points_on_a_long_horizon_do_not_change_the_verdict(slow, grows):
     assert path.levels[-1].sum() > 1e4 if grows else not path.levels[-1].any()
 
 
+def test_a_cost_includes_what_happens_between_the_times():
+    one = Network(arrival_rates=[1], service_rates=[3], stations=[0], next_classes=[None])
+    fluid = fluid_path(one, [0], start=[1], horizon=1e5)
+    assert fluid.cost([1]) == pytest.approx(1 / 4, rel=1e-2)  # a triangle
+    real = sample_path(one, [0], start=[10_000], horizon=1e5, points=1, seed=1)
+    assert real.cost([1]) == pytest.approx(10_000**2 / 4, rel=0.05)
+
+
+def test_a_buffer_that_stays_empty_costs_next_to_nothing():
+    line = Network(
+        arrival_rates=(1, 0), service_rates=(3, 4), stations=(0, 1), next_classes=(1, None)
+    )
+    path = fluid_path(line, (0, 1), start=(1, 0), horizon=1)
+    assert path.cost((1, 1e4)) == pytest.approx(1 / 4, rel=1e-2)
+    with pytest.warns(qb.AccuracyWarning, match="this cost may be off") as caught:
+        path.cost((1, 1e9))
+    assert caught[0].filename == __file__
+
+
+def test_a_small_backlog_that_grows_is_not_lost_beside_a_large_one():
+    network = Network(
+        arrival_rates=(1, 0, 1, 0, 0),
+        service_rates=(10, 1 / 0.6, 10, 1 / 0.6, 1e7),
+        stations=(0, 1, 1, 0, 2),
+        next_classes=(1, None, 3, None, None),
+    )
+    path = fluid_path(network, (1, 3, 0, 2, 4), start=(1, 0, 0, 0, 1e6), horizon=1.5 + 2.25)
+    assert path.levels[-1].sum() == pytest.approx(2.25, rel=0.02)  # two swings
+
+
+@pytest.mark.parametrize("start", [(0, 0, 0, 0), (1, 0, 1, 0)])
+def test_a_fluid_that_empties_under_an_unstable_policy_warns(start):
+    with pytest.warns(qb.AccuracyWarning, match=r"unstable: classes \(1, 3\)") as caught:
+        fluid_path(rybko_stolyar(0.6), (1, 3, 0, 2), start=start, horizon=10)
+    assert caught[0].filename == __file__
+
+
+def test_steps_are_made_finer_near_the_critical_point(monkeypatch):
+    backlogs = (0.505 / 0.495) ** np.arange(1, 201)
+    given = {"start": (1, 0, 0, 0), "horizon": backlogs.sum(), "points": 2}
+    monkeypatch.setattr("qbounds.multiserver.network._STEP", 0.03)
+    path = fluid_path(rybko_stolyar(0.505), (1, 3, 0, 2), **given)
+    assert path.levels[-1].sum() == pytest.approx(backlogs[-1], rel=0.05)
+    monkeypatch.setattr("qbounds.multiserver.network._DOUBT", 1e-9)
+    with pytest.warns(qb.AccuracyWarning, match="still changes as its steps shrink"):
+        fluid_path(rybko_stolyar(0.6), (1, 3, 0, 2), start=(1, 0, 0, 0), horizon=9, points=2)
+
+
 def test_numba_changes_no_path(monkeypatch):
     def both():
         given = {"start": (5, 0, 1, 0), "horizon": 3, "points": 5}
@@ -175,6 +223,24 @@ def test_three_sizes_waste_what_the_items_leave():
         bin_packing.largest_first(capacity=10, sizes=(7, 4, 2), arrival_rates=(0.3, 1.5, 0.1))
     with pytest.raises(qb.ModelError, match="none above capacity=10"):
         bin_packing.largest_first(capacity=10, sizes=(11,), arrival_rates=(0.1,))
+
+
+@pytest.mark.parametrize("rare", [1e-12, 1e-100])
+def test_a_rare_size_keeps_its_digits(rare):
+    def items(*rates):
+        return bin_packing.largest_first(capacity=2, sizes=(2, 1), arrival_rates=rates).items
+
+    # A rare large item leaves in the next bin. A rare small one waits for the large queue to empty,
+    # which takes 1 + (its mean, 0.75) / (1 - 0.5) slots.
+    assert items(rare, 0.5)[0] / rare == pytest.approx(1, rel=1e-5)
+    assert items(0.5, rare)[1] / rare == pytest.approx(2.5, rel=1e-5)
+
+
+def test_a_rate_at_its_limit_is_not_called_unstable_for_sure():
+    with pytest.raises(qb.UnstableError, match="too near to be sure"):
+        bin_packing.largest_first(capacity=10, sizes=(6, 3), arrival_rates=(0.5, 2 - 1e-10))
+    with pytest.raises(qb.UnstableError, match=r"room for 2$"):
+        bin_packing.largest_first(capacity=10, sizes=(6, 3), arrival_rates=(0.5, 2.001))
 
 
 def routes(layout):

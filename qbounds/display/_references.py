@@ -12,8 +12,9 @@ from qbounds._arguments import overloaded
 from qbounds.expected_delay import ExpectedDelay, imbalance_bounds
 from qbounds.results import Bounds
 from qbounds.shortest_queue import ShortestQueue, threshold_bounds
+from qbounds.solve import bound
 
-# Loose on purpose: the band from `qbounds.bound` is thinner than the line that is drawn in it.
+# Loose on purpose: by default, `qbounds.bound` gives a band thinner than the line drawn in it.
 WIDEST = 0.2
 
 
@@ -66,6 +67,24 @@ def identical_servers(rule: str, servers: int, load: float) -> Reference:
     if rule == "round_robin":
         return exact(shortest_queue.round_robin(queue))
     return _visible_band(lambda limit: threshold_bounds(queue, limit, progress=False))
+
+
+@functools.cache
+def balanced_servers(rule: str, servers: int, slots: int, load: float) -> Reference:
+    """Return the mean response time of servers whose slots each have rate 1."""
+    if overloaded(load):
+        return UNSTABLE
+    if rule == "random":  # each server is an M/M/c queue
+        alone = classical.mmk(servers=slots, arrival_rate=slots * load, service_rate=1)
+        return exact(alone.response_time)
+    pool = ShortestQueue(
+        servers=servers,
+        slots=slots,
+        choices=2 if rule == "two_choices" else None,
+        arrival_rate=servers * slots * load,
+        service_rate=1,
+    )
+    return proven(bound(pool, rtol=WIDEST / 2, progress=False))
 
 
 def threshold_models(

@@ -1,4 +1,4 @@
-"""The five scenes: their controls, and the systems that each setting of the controls stands for.
+"""The scenes: their controls, and the systems that each setting of the controls stands for.
 
 The names of models, rules and options are those of ``book/_static/simulator/systems.js``.
 """
@@ -39,7 +39,11 @@ class System:
 
 @dataclass(frozen=True)
 class Setting:
-    """Systems that run on the same events. ``setup_rate`` is 0 if there are no set-up events."""
+    """Systems that run on the same events.
+
+    A server's rate is that of all its slots together. ``setup_rate`` is 0 if there are no set-up
+    events.
+    """
 
     rates: tuple[int, ...]
     load: float
@@ -50,11 +54,16 @@ class Setting:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A system at one moment, for the still. ``line`` is the length of a shared queue."""
+    """A system at one moment, for the still.
+
+    ``line`` is the length of a shared queue, and ``sampled`` lists the servers that the dispatcher
+    is looking at.
+    """
 
     lengths: tuple[int, ...]
     line: int | None = None
     states: tuple[str, ...] = ()
+    sampled: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,12 @@ _RIVALS = {
     "proportional": "Random, by speed",
     "random": "Random, evenly",
 }
+_BALANCERS = {
+    "random": "Random",
+    "two_choices": "Two choices",
+    "shortest_queue": "Least connections",
+}
+_FEW_LOADS = (0.5, 0.7, 0.8, 0.9, 1.1)  # where each setting's bounds take some work
 _CLUSTERS = ((2, 1), (4, 1), (3, 2, 1), (8, 1, 1), (4, 4, 1, 1), (3, 3, 3, 3, 2, 2, 1, 1))
 _FORWARD = (6, 9, 12, 15)
 _LONG_RUN = "Bounds and exact values are for the long run; a finite run wanders around them. "
@@ -91,8 +106,8 @@ _MARKOVIAN = f"{_LONG_RUN}They assume Poisson arrivals and independent exponenti
 _LOOSE = "The bounds are left loose here, so that the band can be seen."
 
 
-def _load(start: float) -> Control:
-    return Control("load", "Load", {load: f"{load:.0%}" for load in LOADS}, start)
+def _load(start: float, loads: tuple[float, ...] = LOADS) -> Control:
+    return Control("load", "Load", {load: f"{load:.0%}" for load in loads}, start)
 
 
 def _number(name: str, label: str, values: tuple[int, ...], start: int) -> Control:
@@ -156,6 +171,13 @@ def _autoscaler(load: float, servers: int, setup_time: int, gap: int) -> Setting
     options = {"forward": forward, "reverse": reverse, "instant": instant, "start_rate": start_rate}
     system = System("Autoscaler", "autoscaler", reference, options=options)
     return Setting((1,) * servers, load, (system,), setup_rate=0 if instant else setup_rate)
+
+
+def _balancers(load: float, servers: int, slots: int, rule: str) -> Setting:
+    reference = references.balanced_servers(rule, servers, slots, load)
+    routing: dict[str, Any] = {"samples": True} if rule == "two_choices" else {"rule": rule}
+    system = System(_BALANCERS[rule], "balancer", reference, options={"slots": slots, **routing})
+    return Setting((slots,) * servers, load, (system,))
 
 
 SCENES = {
@@ -226,5 +248,21 @@ SCENES = {
         snapshots=(Snapshot((1, 1, 0, 0), line=8, states=("on", "on", "starting", "off")),),
         alt="One queue of eight jobs feeds four servers: two are on, one is starting and one is "
         "off. Below, the autoscaler's exact mean response time is plotted against the load.",
+    ),
+    "balancers": Scene(
+        controls=(
+            _load(0.9, _FEW_LOADS),
+            _number("servers", "Servers", (3, 4, 6), 4),
+            _number("slots", "Slots", (1, 2, 4), 4),
+            Control("rule", "Rule", _BALANCERS, "two_choices", menu=True),
+        ),
+        setting=_balancers,
+        assumptions=f"{_MARKOVIAN} with a mean of 1 s. {_LOOSE} With two choices, orange frames "
+        "mark the two different servers that were sampled for the latest job, and the solid one "
+        "got it.",
+        snapshots=(Snapshot((6, 2, 5, 3), sampled=(0, 3)),),
+        alt="Four servers of four slots each. The dispatcher samples two of them, one with six "
+        "jobs and one with three, and picks the second. Below, the proven bounds on the mean "
+        "response time with two choices form a band that climbs with the load.",
     ),
 }

@@ -5,7 +5,7 @@ import io
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, Rectangle
+from matplotlib.patches import Circle, FancyBboxPatch, Rectangle
 
 from qbounds.display._scenes import LOADS, Scene, Setting, Snapshot, System
 from qbounds.display.style import use_style
@@ -42,6 +42,9 @@ def still(scene: Scene) -> bytes:
 
 def _draw_system(ax: Axes, system: System, snapshot: Snapshot, rates: tuple[int, ...]) -> None:
     colour, middle = _COLOURS[system.colour], -(len(rates) - 1) / 2
+    slots = system.options.get("slots", 1)
+    reach = _PITCH * (slots - 1)  # from a server's last slot, at 0, back to its first
+    chosen = min(snapshot.sampled, key=lambda server: snapshot.lengths[server], default=None)
 
     def job(x: float, y: float) -> None:
         ax.add_patch(Rectangle((x - _JOB / 2, y - _JOB / 2), _JOB, _JOB, color=colour, zorder=3))
@@ -56,20 +59,21 @@ def _draw_system(ax: Axes, system: System, snapshot: Snapshot, rates: tuple[int,
 
     for server, length in enumerate(snapshot.lengths):
         state = snapshot.states[server] if snapshot.states else "on"
-        circle = Circle((0, -server), 0.42, facecolor=_PALE, edgecolor=colour)
-        if state != "on":
-            edge = _MARKED if state == "starting" else _GREY
-            circle.set(facecolor="white", edgecolor=edge, linestyle="--")
-        ax.add_patch(circle)
-        if length > 0:
-            job(0, -server)
+        _draw_server(ax, -server, slots, state, colour)
+        for slot in range(min(length, slots)):
+            job(_PITCH * slot - reach, -server)
+        if server in snapshot.sampled:
+            dashes = "-" if server == chosen else "--"
+            ax.plot([-7, -5.2], [middle, -server], color=_MARKED, linestyle=dashes, zorder=0.5)
+            ax.text(0.65, -server, "chosen" if server == chosen else "sampled", va="center")
         if snapshot.states:
             ax.text(0.65, -server, state, va="center")
         elif len(set(rates)) > 1:
             ax.text(0.65, -server, f"rate {rates[server]}", va="center")
         if snapshot.line is None:
-            path([-7, -5.2], [middle, -server])
-            queue(-5.2, -0.6, -server, length - 1)
+            if server not in snapshot.sampled:
+                path([-7, -5.2], [middle, -server])
+            queue(-5.2, -0.6 - reach, -server, length - slots)
         else:
             path([-1.8, 0], [middle, -server])
     if snapshot.line is None:
@@ -80,6 +84,23 @@ def _draw_system(ax: Axes, system: System, snapshot: Snapshot, rates: tuple[int,
     ax.set(xlim=(-9.2, 2.6), ylim=(0.5 - len(rates), 0.5), aspect="equal")
     ax.set_title(system.title, color=colour, fontweight="bold", pad=3)
     ax.set_axis_off()
+
+
+def _draw_server(ax: Axes, y: float, slots: int, state: str, colour: str) -> None:
+    reach = _PITCH * (slots - 1)
+    wide = FancyBboxPatch((-reach - 0.12, y - 0.1), reach + 0.24, 0.2, "round,pad=0.3")
+    body = Circle((0, y), 0.42) if slots == 1 else wide
+    body.set(facecolor=_PALE, edgecolor=colour)
+    if state != "on":
+        edge = _MARKED if state == "starting" else _GREY
+        body.set(facecolor="white", edgecolor=edge, linestyle="--")
+    ax.add_patch(body)
+    if slots == 1:
+        return
+    for slot in range(slots):
+        corner = (-_PITCH * slot - _JOB / 2, y - _JOB / 2)
+        empty = Rectangle(corner, _JOB, _JOB, facecolor="white", edgecolor=colour, linewidth=0.6)
+        ax.add_patch(empty)
 
 
 def _draw_means(ax: Axes, settings: list[Setting]) -> None:

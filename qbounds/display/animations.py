@@ -74,6 +74,8 @@ def animation(scene: str) -> Animation:
             An `ExpectedDelay` cluster, beside the same servers under another rule.
         ``"autoscaler"``
             A `Hysteresis` system, whose servers start and stop.
+        ``"balancers"``
+            Servers with slots, under random routing, two choices or least connections.
 
     Examples
     --------

@@ -86,6 +86,21 @@ def test_a_band_holds_the_tight_bounds_and_so_does_its_text(load):
         assert band.upper <= (1 + references.WIDEST) * band.lower
 
 
+@pytest.mark.parametrize(
+    ("rule", "servers", "slots", "mean"),
+    [("two_choices", 4, 1, 2.330158), ("shortest_queue", 3, 4, 1.1726313)],
+)
+def test_a_balancers_band_holds_the_mean_of_the_whole_chain(rule, servers, slots, mean):
+    # The means are those of the chain on all the queue lengths, solved separately.
+    band = references.balanced_servers(rule, servers, slots, 0.8)
+    assert band.lower < mean < band.upper <= (1 + references.WIDEST) * band.lower
+
+
+def test_random_routing_makes_each_server_with_slots_a_queue_of_its_own():
+    # M/M/2 has a mean response time of 1 / (1 - load²).
+    assert references.balanced_servers("random", 5, 2, 0.8).lower == pytest.approx(1 / 0.36)
+
+
 def test_blocking_that_is_unstable_gives_no_upper_bound():
     # With two servers and a threshold of 1, it is stable below a load of 1 / sqrt(2).
     assert references.threshold_models(2, 0.7, 1)[2].kind == "exact"

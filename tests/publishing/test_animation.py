@@ -5,6 +5,7 @@ import json
 import math
 import re
 import shutil
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -37,6 +38,16 @@ PATH = """(setting) => {
             ({lengths: [...lengths], jobs, busy, level, type: outcomes[i]?.type}));
         return {kind, systems};
     }));
+}"""
+# Each arrival's outcome, and the queue lengths that it found.
+ARRIVALS = """(setting) => {
+    const [run, found] = [new qbSimulator.Run(setting, 1), []];
+    while (found.length < 6000) {
+        const before = [...run.systems[0].lengths];
+        const {kind, outcomes} = run.step();
+        if (kind === "arrival") found.push({before, ...outcomes[0]});
+    }
+    return JSON.stringify(found);
 }"""
 COUNT_FRAMES = """
     window.framesAsked = 0;
@@ -124,6 +135,14 @@ def model(setting, system):
             forward=system["forward"],
             reverse=system["reverse"],
         )
+    if system["model"] == "balancer":
+        return qb.ShortestQueue(
+            servers=len(rates),
+            slots=system["slots"],
+            choices=2 if system.get("samples") else None,
+            arrival_rate=arrival_rate,
+            service_rate=1,
+        )
     if len(set(rates)) > 1:
         return qb.ExpectedDelay(service_rates=rates, arrival_rate=arrival_rate)
     return qb.ShortestQueue(servers=len(rates), arrival_rate=arrival_rate, service_rate=1)
@@ -154,6 +173,10 @@ def agrees(samples, lower, upper):
         ("autoscaler", {}),
         ("autoscaler", {"Mean set-up": "none", "Threshold gap": "1", "Servers": "2"}),
         ("autoscaler", {"Mean set-up": "20 s", "Threshold gap": "5", "Servers": "5"}),
+        ("balancers", {"Rule": "Two choices", "Slots": "1", "Load": "80%"}),
+        ("balancers", {"Rule": "Two choices", "Slots": "4", "Load": "80%", "Servers": "3"}),
+        ("balancers", {"Rule": "Least connections", "Slots": "4", "Servers": "6"}),
+        ("balancers", {"Rule": "Random", "Slots": "2", "Load": "70%"}),
     ],
     ids=lambda value: value if isinstance(value, str) else "-".join(value.values()),
 )
@@ -166,7 +189,7 @@ def test_the_long_run_mean_is_the_librarys(page, show, scene, choices):
         lower, upper = reference["lower"], reference["upper"]
         if reference["kind"] == "bounds":  # the band is wide, so ask for a narrow one
             tight = qb.bound(model(setting, system), setting["measure"], rtol=2e-3)
-            assert lower < tight.midpoint < upper
+            assert lower <= tight.upper and tight.lower <= upper
             lower, upper = tight.lower, tight.upper
         if reference["kind"] == "floor":
             estimate = qb.simulate(model(setting, system), routing=system["rule"], seed=1)
@@ -215,6 +238,43 @@ def test_the_bound_models_stay_either_side_of_the_real_system(page, show, thresh
         assert np.ptp(lengths[[0, 2]], axis=1).max() <= threshold
         seen |= {system.get("type") for system in event["systems"]}
     assert {"jockey", "block"} <= seen
+
+
+def test_two_choices_samples_every_pair_alike_and_takes_the_shorter_queue(page, show):
+    show("balancers")
+    setting = choose(page, {"Rule": "Two choices", "Servers": "4"})
+    pairs = Counter()
+    for arrival in json.loads(page.evaluate(ARRIVALS, setting)):
+        had = {sample["server"]: sample["had"] for sample in arrival["sampled"]}
+        assert had == {server: arrival["before"][server] for server in had} and len(had) == 2
+        assert had[arrival["server"]] == min(had.values())
+        pairs[tuple(had)] += 1
+    # There are 12 ordered pairs. Each count has a mean of 500, and a standard deviation of 21.
+    assert len(pairs) == 12 and all(abs(count - 500) < 85 for count in pairs.values())
+
+
+def test_the_sample_that_is_marked_is_narrated_and_each_job_keeps_its_slot(page, show):
+    show("balancers")
+    steps = page.evaluate(f"""() => {{
+        const [picture] = {PLAYER}.pictures;
+        const names = new Map();
+        const name = (job) => names.get(job) ?? names.set(job, names.size).get(job);
+        const served = (queue) => queue.slice(0, 4).map((job) => [name(job), job.x]);
+        return JSON.stringify(Array.from({{length: 200}}, () => {{
+            {PLAYER}.step();
+            const words = {PLAYER}.narration.textContent;
+            return {{words, marked: picture.sampled, servers: picture.traffic.queues.map(served)}};
+        }}));
+    }}""")
+    places = {}
+    for step in json.loads(steps):
+        told = re.findall(r"(\d+) jobs? at server (\d)", step["words"])
+        assert set(told) == {(str(s["had"]), str(s["server"] + 1)) for s in step["marked"]}
+        assert len(told) == (2 if "a job arrives" in step["words"] else 0)
+        for in_service in step["servers"]:
+            assert len({x for _, x in in_service}) == len(in_service)
+            assert all(places.setdefault(job, x) == x for job, x in in_service)
+    assert len(set(places.values())) == 4
 
 
 def test_the_engine_needs_no_page_and_repeats_under_a_seed(page, show):

@@ -74,7 +74,10 @@
       } else if (point < this.capacity) {
         event.kind = "service";
         event.index = share(this.rates, point);
-        for (let i = 0; i < systems.length; i++) event.outcomes[i] = systems[i].serve(event.index);
+        const draw = point % 1; // the rates are whole numbers, so this is uniform at each server
+        for (let i = 0; i < systems.length; i++) {
+          event.outcomes[i] = systems[i].serve(event.index, draw);
+        }
       } else {
         event.kind = "setup";
         event.index = Math.floor((point - this.capacity) / this.setupRate);

@@ -3,9 +3,10 @@
   "use strict";
   const GAUGE = 58; // the height of an autoscaler's gauge
   const LABELS = 58; // the room to the right of the servers
+  const WIDE_LABELS = 72; // the same, where a label says what a sample found
 
   class Layout {
-    constructor(width, servers, { shared, gauge, compact }) {
+    constructor(width, servers, { shared, gauge, compact, slots, numbered }) {
       const roomy = width > 480;
       const row = compact ? 26 : Math.min(Math.max(170 / servers, roomy ? 30 : 26), 40);
       this.width = width;
@@ -16,7 +17,9 @@
       this.job = Math.min(this.radius + 1, roomy ? 16 : 12);
       this.pitch = this.job + (roomy ? 4 : 2);
 
-      const serverX = width - LABELS - this.radius - (roomy ? 40 : 0);
+      // A server is placed by its last slot, and the others reach back from there.
+      this.reach = this.pitch * (slots - 1);
+      const serverX = width - (numbered ? WIDE_LABELS : LABELS) - this.radius - (roomy ? 40 : 0);
       this.servers = Array.from({ length: servers }, (_, i) => ({
         x: serverX,
         y: this.middle + row * (i - (servers - 1) / 2),
@@ -29,7 +32,7 @@
         this.hub = { x: this.front, y: this.middle };
         this.back = roomy ? 50 : 8;
       } else {
-        this.front = serverX - this.radius - 5;
+        this.front = serverX - this.reach - this.radius - 5;
         this.hub = { x: roomy ? 90 : 22, y: this.middle };
         this.back = this.hub.x + fan + 8;
       }
@@ -39,6 +42,11 @@
     // A place in the queue at height `y`, counted from 0 at its head.
     place(index, y) {
       return { x: this.front - 1 - this.pitch * (Math.min(index, this.places - 1) + 0.5), y };
+    }
+
+    slot(server, index) {
+      const { x, y } = this.servers[server];
+      return { x: x - this.reach + this.pitch * index, y };
     }
 
     entrance(server) {

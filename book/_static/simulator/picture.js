@@ -3,6 +3,7 @@
   "use strict";
   const { Layout, Surface, Traffic } = qbSimulator;
   const NOTE_SECONDS = 1.2; // how long a redirection stays marked while the run plays
+  const PASSED_OVER = { stroke: "alert", dash: [4, 3] }; // a server that was sampled, and lost
 
   class Picture {
     constructor(canvas, system, spec) {
@@ -11,15 +12,17 @@
       this.colour = spec.colour;
       this.shared = spec.model === "shared" || spec.model === "autoscaler";
       this.gauge = spec.model === "autoscaler";
+      this.numbered = spec.model === "balancer"; // its servers' numbers stand beside them
       this.unequal = new Set(system.rates).size > 1;
       this.turns = 0; // how far the ring of a server of rate 1 has turned
     }
 
     // Pictures that are stacked are `compact`, so that they can be seen together.
     fit(compact) {
-      const { shared, gauge } = this;
+      const { shared, gauge, numbered } = this;
+      const { rates, slots } = this.system;
       const width = this.surface.canvas.clientWidth;
-      this.layout = new Layout(width, this.system.rates.length, { shared, gauge, compact });
+      this.layout = new Layout(width, rates.length, { shared, gauge, compact, slots, numbered });
       this.surface.fit(this.layout.height);
       this.catchUp();
     }
@@ -32,6 +35,7 @@
 
     forget() {
       this.chosen = null;
+      this.sampled = [];
       this.note = null;
     }
 
@@ -39,6 +43,7 @@
       if (!outcome) return;
       this.traffic.follow(outcome);
       if (outcome.type === "join") this.chosen = outcome.server;
+      if (outcome.sampled) this.sampled = outcome.sampled;
       if (outcome.type === "jockey" || outcome.type === "block") {
         this.note = { ...outcome, age: 0 };
       }
@@ -54,10 +59,16 @@
       const { surface, layout, system } = this;
       surface.clear();
       this.drawPaths();
-      layout.servers.forEach((_, server) => this.drawServer(server));
+      layout.servers.forEach((_, server) => {
+        if (system.slots > 1) this.drawSlots(server);
+        else this.drawServer(server);
+        if (this.numbered) this.drawNumber(server);
+      });
+      for (const { server } of this.sampled) this.drawSampled(server);
       for (const job of this.traffic.jobs) this.drawJob(job);
+      const waitingAt = (server) => system.lengths[server] - system.slots;
       if (this.shared) this.drawOverflow(system.line, layout.middle);
-      else layout.servers.forEach(({ y }, i) => this.drawOverflow(system.lengths[i] - 1, y));
+      else layout.servers.forEach(({ y }, server) => this.drawOverflow(waitingAt(server), y));
       if (this.note?.type === "jockey") this.drawJockeying(this.note);
       if (this.gauge) this.drawGauge();
     }
@@ -69,7 +80,11 @@
       layout.servers.forEach((seat, server) => {
         const end = this.shared ? seat : layout.entrance(server);
         const chosen = !this.shared && server === this.chosen;
-        surface.line([hub, end], { stroke: chosen ? this.colour : "border", width: 1.5 });
+        let style = { stroke: chosen ? this.colour : "border", width: 1.5 };
+        if (this.sampleOf(server)) {
+          style = chosen ? { stroke: "alert", width: 2.5 } : { ...PASSED_OVER, width: 1.5 };
+        }
+        surface.line([hub, end], style);
         if (!this.shared) this.drawQueue(seat.y);
       });
       if (this.shared) {
@@ -108,7 +123,9 @@
       } else if (system.lengths[server] > 0) {
         surface.circle(seat, radius, { stroke: this.colour, width: 2.5 }, angle, 0.3);
       }
-      if (system.lengths[server] === 0) surface.text(server + 1, seat.x, seat.y + 1, "center");
+      if (system.lengths[server] === 0 && !this.numbered) {
+        surface.text(server + 1, seat.x, seat.y + 1, "center");
+      }
 
       let label = "";
       if (system.states) label = state;
@@ -116,6 +133,41 @@
       if (noted) label = note.type === "block" ? "blocked" : "jockey";
       const strong = noted || state === "starting";
       surface.text(label, seat.x + radius + 6, seat.y + 1, "left", strong ? "text" : "muted");
+    }
+
+    drawSlots(server) {
+      const { surface, layout, system } = this;
+      const { radius, reach, job } = layout;
+      const first = layout.slot(server, 0);
+      const body = { fill: "surface", stroke: "border", width: 2, radius: 0.7 * radius };
+      surface.box(first.x - radius, first.y - radius, reach + 2 * radius, 2 * radius, body);
+      const empty = { fill: "ground", stroke: "muted", radius: 3 };
+      for (let slot = 0; slot < system.slots; slot++) {
+        const { x, y } = layout.slot(server, slot);
+        surface.box(x - job / 2 + 0.5, y - job / 2 + 0.5, job - 1, job - 1, empty);
+      }
+    }
+
+    sampleOf(server) {
+      return this.sampled.find((sample) => sample.server === server);
+    }
+
+    drawNumber(server) {
+      const { surface, layout } = this;
+      const { x, y } = layout.servers[server];
+      const sample = this.sampleOf(server);
+      const fits = sample && sample.had < 100;
+      const label = fits ? `${server + 1}: had ${sample.had}` : server + 1;
+      surface.text(label, x + layout.radius + 8, y + 1, "left", sample ? "text" : "muted");
+    }
+
+    // The dispatcher counts the jobs in the queue and in the slots, so one frame holds both.
+    drawSampled(server) {
+      const { back, radius, servers } = this.layout;
+      const { x, y } = servers[server];
+      const pen = server === this.chosen ? { stroke: "alert", width: 2 } : PASSED_OVER;
+      const [left, right, half] = [back - 3, x + radius + 3, radius + 1];
+      this.surface.box(left, y - half, right - left, 2 * half, { width: 1.5, radius: 7, ...pen });
     }
 
     drawJob({ x, y, redirected }) {

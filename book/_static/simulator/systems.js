@@ -1,6 +1,6 @@
 // The systems that can be simulated. They hold counts of jobs, and know neither clock nor page.
 //
-// Each has `lengths` (the jobs at each server, with the one in service), `line` (the jobs in a
+// Each has `lengths` (the jobs at each server, with those in service), `line` (the jobs in a
 // shared queue), `jobs` and `waiting`. Each answers an event with an outcome, a record of what
 // happened, or with null if nothing did.
 //
@@ -57,6 +57,7 @@ globalThis.qbSimulator ??= {};
   class System {
     constructor(rates) {
       this.rates = rates;
+      this.slots = 1;
       this.capacity = rates.reduce((sum, rate) => sum + rate);
       this.lengths = rates.map(() => 0);
       this.line = 0;
@@ -69,11 +70,11 @@ globalThis.qbSimulator ??= {};
     }
 
     add(server) {
-      if (this.lengths[server]++ === 0) this.busy++;
+      if (this.lengths[server]++ < this.slots) this.busy++;
     }
 
     remove(server) {
-      if (--this.lengths[server] === 0) this.busy--;
+      if (--this.lengths[server] < this.slots) this.busy--;
     }
   }
 
@@ -86,7 +87,10 @@ globalThis.qbSimulator ??= {};
     }
 
     arrive(draw) {
-      const server = this.rule(this, draw);
+      return this.join(this.rule(this, draw));
+    }
+
+    join(server) {
       this.routed++;
       this.jobs++;
       this.add(server);
@@ -98,6 +102,53 @@ globalThis.qbSimulator ??= {};
       this.jobs--;
       this.remove(server);
       return { type: "leave", server };
+    }
+  }
+
+  // Servers that work on several jobs at once. A server's rate is that of all its slots together.
+  // A dispatcher that `samples` has no `rule`: it takes the shorter of two different queues.
+  class Balancer extends SeparateQueues {
+    constructor(rates, { rule, slots, samples }) {
+      super(rates, { rule });
+      this.slots = slots;
+      this.samples = samples;
+      this.inUse = rates.map(() => []); // each server's busy slots, from its oldest job on
+    }
+
+    arrive(draw) {
+      const outcome = this.samples ? this.joinBetterOfTwo(draw) : super.arrive(draw);
+      const inUse = this.inUse[outcome.server];
+      if (inUse.length < this.slots) {
+        let free = 0;
+        while (inUse.includes(free)) free++;
+        inUse.push(free);
+      }
+      return outcome;
+    }
+
+    // Every ordered pair is equally likely, so giving a tie to the first breaks it at random.
+    joinBetterOfTwo(draw) {
+      const { lengths } = this;
+      const servers = lengths.length;
+      const pair = Math.floor(draw * servers * (servers - 1));
+      const first = pair % servers;
+      const second = (first + 1 + Math.floor(pair / servers)) % servers;
+      const sampled = [first, second].map((server) => ({ server, had: lengths[server] }));
+      const server = lengths[second] < lengths[first] ? second : first;
+      this.join(server);
+      return { type: "join", server, sampled };
+    }
+
+    // `draw` picks the slot. The outcome's `position` counts the server's older jobs.
+    serve(server, draw) {
+      const slot = Math.floor(draw * this.slots);
+      const inUse = this.inUse[server];
+      const position = inUse.indexOf(slot);
+      if (position < 0) return null;
+      inUse.splice(position, 1);
+      if (this.lengths[server] > this.slots) inUse.push(slot); // the head of the queue takes it
+      super.serve(server);
+      return { type: "leave", server, position };
     }
   }
 
@@ -217,6 +268,7 @@ globalThis.qbSimulator ??= {};
   qbSimulator.share = share;
   qbSimulator.models = {
     separate: SeparateQueues,
+    balancer: Balancer,
     ranked: RankedQueues,
     shared: SharedQueue,
     autoscaler: Autoscaler,

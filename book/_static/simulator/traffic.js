@@ -53,14 +53,14 @@
       return [...this.queues.flat(), ...this.line, ...this.leaving];
     }
 
-    follow({ type, server, from }) {
+    follow({ type, server, from, position = 0 }) {
       const { layout, queues } = this;
       if (type === "join" || type === "wait") {
         if (this.shared) this.line.push(new Job(layout.source));
         else queues[server].push(new Job(layout.source, [layout.hub, layout.entrance(server)]));
       }
       if (type === "leave" || type === "jockey") {
-        const job = queues[server].shift();
+        const job = queues[server].splice(position, 1)[0];
         job.via.push(layout.servers[server]);
         job.target = layout.exit(server);
         this.leaving.push(job);
@@ -84,8 +84,11 @@
           job.via.push(layout.hub);
           queue.push(job);
         }
-        const seat = layout.servers[server];
-        arrange(queue, system.lengths[server], (i) => (i ? layout.place(i - 1, seat.y) : seat));
+        const inUse = system.inUse?.[server] ?? [0];
+        const { y } = layout.servers[server];
+        arrange(queue, system.lengths[server], (i) =>
+          i < system.slots ? layout.slot(server, inUse[i]) : layout.place(i - system.slots, y),
+        );
       });
       arrange(this.line, system.line, (i) => layout.place(i, layout.middle));
     }

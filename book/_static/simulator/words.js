@@ -7,8 +7,9 @@
   const jobs = (number) => `${whole(number)} ${number === 1 ? "job" : "jobs"}`;
   const decimal = (number) => (number < 1000 ? number.toPrecision(4) : whole(Math.round(number)));
 
-  function happening({ type, server, from }, system) {
+  function happening({ type, server, from, sampled }, system) {
     const number = server + 1;
+    const it = sampled ? "the job" : "it"; // "it" would be the dispatcher
     if (type === "wait") return "it joins the queue";
     if (type === "leave") return `a job leaves server ${number}`;
     if (type === "ready") return `server ${number} comes on, and takes a job`;
@@ -17,8 +18,17 @@
       return `a job leaves server ${number}, and one jockeys there from queue ${from + 1}`;
     }
     const ahead = system.lengths[server] - 1;
-    if (ahead === 0) return `it goes straight to server ${number}`;
-    return `it joins queue ${number}, behind ${jobs(ahead)}`;
+    if (ahead >= system.slots) return `${it} joins queue ${number}, behind ${jobs(ahead)}`;
+    if (system.slots > 1) return `${it} takes a free slot at server ${number}`;
+    return `${it} goes straight to server ${number}`;
+  }
+
+  function sample({ sampled }) {
+    if (!sampled) return "";
+    const [one, other] = [...sampled].sort((a, b) => a.server - b.server);
+    const found = ({ server, had }) => `${jobs(had)} at server ${server + 1}`;
+    const verdict = one.had === other.had ? ". The tie is broken at random, and " : ", so ";
+    return `the dispatcher finds ${found(one)} and ${found(other)}${verdict}`;
   }
 
   function consequence({ scaling, scaled }, system) {
@@ -45,7 +55,8 @@
     const opening = `At ${run.time.toFixed(2)} s, ${cause(event, setting)}`;
     const parts = event.outcomes.map((outcome, i) => {
       if (!outcome) return "that server is idle, so nothing happens";
-      return happening(outcome, run.systems[i]) + consequence(outcome, run.systems[i]);
+      const system = run.systems[i];
+      return sample(outcome) + happening(outcome, system) + consequence(outcome, system);
     });
     if (parts.length === 1) return `${opening}: ${parts[0]}.`;
     const named = parts.map((part, i) => `${setting.systems[i].title}: ${part}.`);

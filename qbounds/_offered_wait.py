@@ -22,7 +22,8 @@ import numpy as np
 from qbounds._arrays import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
-_WIDENING = 1.5  # each panel ends this many times as far from the peak as it starts
+# The panels' ends, in lengths of the first. They span more than any rates that `erlang_a` accepts.
+_ENDS = np.append(0, 1.5 ** np.arange(360))
 _DEPTH = 800  # where the density has fallen by exp(-_DEPTH), it has underflowed
 _SERIES = [1 / math.factorial(n) for n in range(18, 1, -1)]
 
@@ -85,13 +86,9 @@ class OfferedWait:
         # The first panel is shorter than any distance over which the density changes much.
         steepness = self._served * math.expm1(-theta * start) + self._spare
         reach = 1 / (steepness + theta + math.sqrt(self._served) * math.sqrt(theta))
-        edges = [0.0]
-        while edges[-1] < room:
-            edges.append(min(reach, room))
-            if self._log_density(np.array([start + direction * edges[-1]]))[0] < -_DEPTH:
-                break
-            reach *= _WIDENING
-        return direction * np.array(edges)
+        edges = direction * np.minimum(reach * _ENDS, room)
+        finished = (np.abs(edges) == room) | (self._log_density(start + edges) < -_DEPTH)
+        return np.asarray(edges[: np.flatnonzero(finished)[0] + 1])
 
 
 def _bend(z: Floats) -> Floats:

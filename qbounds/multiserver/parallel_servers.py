@@ -104,7 +104,8 @@ def cost_floor(
     """Return the Brownian lower bound on the mean holding cost, for a policy on the queue lengths.
 
     It is the cost if the servers never idled while there was work, and all of that work were kept
-    in the class where it is cheapest.
+    in the class where it is cheapest. It is proven at any load, but is no estimate of the cost,
+    which can be several times as much. `threshold_policy` gives a threshold's cost exactly.
 
     Examples
     --------

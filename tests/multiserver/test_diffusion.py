@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 from hypothesis import assume, given
@@ -21,6 +22,42 @@ def test_pooling_meets_the_proven_bounds_and_pollaczek_khinchine():
     )
 
 
+@pytest.mark.parametrize(
+    ("servers", "load", "scvs", "message"),
+    [
+        (100, 0.95, (1, 1), "0.2 is less than one service time; use qbounds.classical.mmk"),
+        (4, 0.9, (1, 1), "may be over 10% off"),
+        (1, 0.01, (1, 0.9), "less than one service time; use qbounds.classical.mg1"),
+        (2, 0.9999, (0, 0), "less than one service time; use qbounds.simulate"),
+        (8, 0.9, (1, 50), "may be over 10% off; use qbounds.simulate"),
+    ],
+)
+def test_pooling_warns_outside_heavy_traffic(servers, load, scvs, message):
+    rates = {"servers": servers, "arrival_rate": servers * load, "service_rate": 1}
+    with pytest.warns(qb.AccuracyWarning, match=message) as told:
+        heavy_traffic.pooled(**rates, arrival_scv=scvs[0], service_scv=scvs[1])
+    assert told[0].filename == __file__
+
+
+@given(servers=st.integers(1, 500), share=st.floats(0.01, 1), means=st.floats(0, 30))
+def test_pooling_is_within_10_percent_of_m_m_k_or_warns(servers, share, means):
+    load = 1 - 0.089 * share / max(servers - 1, 0.1)
+    rates = {"servers": servers, "arrival_rate": servers * load, "service_rate": 1}
+    found, exact = heavy_traffic.pooled(**rates), qb.classical.mmk(**rates)
+    assert found.jobs == pytest.approx(exact.jobs, rel=0.1)
+    jobs = servers + int(means * exact.jobs)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        ratio = found.tail(jobs) / (exact.wait_probability * load ** (jobs - servers + 1))
+    assert caught or 0.9 < ratio < 1.1
+
+
+def test_a_far_tail_warns_even_where_the_mean_is_exact():
+    found = heavy_traffic.pooled(servers=1, arrival_rate=0.9, service_rate=1)
+    with pytest.warns(qb.AccuracyWarning, match="more than 200 jobs") as told:
+        assert found.tail(200) < 0.4 * 0.9**201  # M/M/1
+    assert told[0].filename == __file__
+
+
 @pytest.mark.parametrize("beta", [0.1, 1, 3])
 def test_the_limit_is_erlang_c_for_many_servers(beta):
     exact = qb.classical.erlang_c(10**8 + round(beta * 1e4), 1e8)
@@ -33,7 +70,26 @@ def test_staffing_is_the_least_that_will_do(load, target):
     servers = staffing.exact(load, target)
     assert qb.classical.erlang_c(servers, load) <= target
     assert servers - 1 <= load or qb.classical.erlang_c(servers - 1, load) > target
-    assert 0 <= servers - staffing.square_root(load, target) <= 2
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        by_rule = staffing.square_root(load, target)
+    assert 0 <= servers - by_rule <= 2
+    close = qb.classical.erlang_c(by_rule, load) <= 1.1 * target and by_rule >= 0.9 * servers
+    assert close != bool(caught)
+
+
+def test_the_square_root_rule_warns_of_a_strict_target():
+    with pytest.warns(qb.AccuracyWarning, match="staffing.exact, which gives 29") as told:
+        assert staffing.square_root(10, 1e-6) == 26
+    assert told[0].filename == __file__
+    assert qb.classical.erlang_c(29, 10) < 1e-6 < qb.classical.erlang_c(28, 10)
+
+
+@pytest.mark.parametrize("beta", [0.5, 1, 2, 4])
+def test_the_limit_is_within_10_percent_from_the_load_that_its_help_gives(beta):
+    least = 4 * (2 * beta + beta**3) ** 2
+    servers = math.ceil(least + beta * least**0.5)
+    load = ((servers + beta**2 / 4) ** 0.5 - beta / 2) ** 2
+    assert 0.9 < staffing.halfin_whitt(beta) / qb.classical.erlang_c(servers, load) < 1
 
 
 @pytest.mark.parametrize("target", [0, 1, math.nan, "0.2"])

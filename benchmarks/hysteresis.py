@@ -4,6 +4,7 @@ The dense solve is eq. 8 of Golubchik and Lui. Only its elimination is timed, no
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,19 @@ TARGETS = [
     Case(*spaced(100, 20, 0.9), "decomposition"),
     Case(*spaced(100, 200, 0.9), "exact", "12 times 20 apart"),
 ]
-LIMITS = [Case(*spaced(450, 20, 0.9), "exact"), Case("the paper's example", EXAMPLE, "design")]
+PERCENTILE = "99th percentile"
+TARGETS += [
+    Case("the paper's example", EXAMPLE, PERCENTILE, "1 s"),
+    Case("the same, set-up rate 1e-6", replace(EXAMPLE, setup_rate=1e-6), PERCENTILE),
+    Case("the same, set-up rate 1e12", replace(EXAMPLE, setup_rate=1e12), PERCENTILE),
+    Case("the paper's example", replace(EXAMPLE, arrival_rate=299.97), PERCENTILE),
+    Case(*spaced(15, 20, 0.9), PERCENTILE),
+]
+LIMITS = [
+    Case(*spaced(450, 20, 0.9), "exact"),
+    Case("the paper's example", EXAMPLE, "design"),
+    *(Case(*spaced(*size, 0.9), PERCENTILE) for size in [(40, 20), (100, 20), (100, 200)]),
+]
 HEADS = ["system", "load", "method", "response time", "states", "seconds", "peak MB", "target"]
 
 
@@ -69,7 +82,15 @@ def dense(scaler: qb.Hysteresis) -> Callable[[], float]:
     return lambda: float(np.linalg.solve(equations.T, unit) @ jobs) / scaler.arrival_rate
 
 
+def percentile_row(case: Case) -> list[str]:
+    found, cost = timed(lambda: qb.bound_percentile(case.scaler, 99))
+    setting = [case.name, f"{case.scaler.load:g}", case.method]
+    return [*setting, str(found), f"{found.states:,}", *cost, case.target]
+
+
 def row(case: Case) -> list[str]:
+    if case.method == PERCENTILE:
+        return percentile_row(case)
     scaler, solvers = case.scaler, qb.hysteresis
     calls = {
         "exact": lambda: solvers.exact(scaler).response_time,

@@ -2,15 +2,18 @@
 
 R. D. Nelson and T. K. Philips, "An approximation for the mean response time for shortest queue
 routing with general interarrival and service times", Performance Evaluation 17 (1993). Equation
-numbers are theirs. None of these values is a bound.
+numbers are theirs. None of these values is a bound. Each comes with a warning where it may be more
+than 10% off, which is judged by the estimate in `_second_opinion`.
 """
 
 import math
 import warnings
 
 from qbounds.classical import erlang_b
+from qbounds.distributions import Erlang, Hyperexponential
 from qbounds.errors import AccuracyWarning
 from qbounds.results import Measure
+from qbounds.shortest_queue._second_opinion import likely_wait, never_waits, shared_queue_wait
 from qbounds.shortest_queue.model import (
     ShortestQueue,
     from_wait,
@@ -18,7 +21,8 @@ from qbounds.shortest_queue.model import (
     require_plain,
 )
 
-_VALIDATED_SERVERS = 16
+_TOLERANCE = 0.1
+_ROUNDING = 1e-6
 
 
 def basic_approximation(queue: ShortestQueue, measure: Measure = "response_time") -> float:
@@ -26,6 +30,14 @@ def basic_approximation(queue: ShortestQueue, measure: Measure = "response_time"
 
     This is eq. 17, which is eq. 9 for exponential times. It is exact for one server with Poisson
     arrivals. Chapter 2 of the book measures its error elsewhere.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the measure that was asked for may be more than 10% off, or a simple bound rules the
+        value out. For exponential times, the response time and the number of jobs never warn for
+        up to 12 servers. The waiting time warns far more often, since no service time dilutes
+        its error. Highly variable times warn at most loads.
 
     Examples
     --------
@@ -37,9 +49,8 @@ def basic_approximation(queue: ShortestQueue, measure: Measure = "response_time"
     variability = load * (queue.interarrival.scv + queue.service.scv) / 2
     # Eq. 16, and 1 minus it, each without cancellation.
     total = variability + (1 - load)
-    return from_wait(
-        queue, _basic_wait(queue.servers, variability / total, (1 - load) / total), measure
-    )
+    wait = _basic_wait(queue.servers, variability / total, (1 - load) / total)
+    return _checked("the basic approximation", queue, wait, measure)
 
 
 def improved_approximation(
@@ -63,7 +74,9 @@ def improved_approximation(
     Warns
     -----
     AccuracyWarning
-        For more than 16 servers, the most on which the formula was validated.
+        If the measure that was asked for may be more than 10% off, or a simple bound rules the
+        value out. The response time and the number of jobs never warn for up to 24 servers. The
+        waiting time may warn from 5 servers on.
 
     Examples
     --------
@@ -74,20 +87,51 @@ def improved_approximation(
     require_exponential(queue, "the improved approximation", "use basic_approximation")
     servers, load = queue.servers, queue.load
     wait = _basic_wait(servers, load, 1 - load)
-    if servers > _VALIDATED_SERVERS:
-        warnings.warn(
-            f"the improved approximation was validated for up to {_VALIDATED_SERVERS} servers, "
-            f"not {servers:,}, and is 10% off by 32; for exponential times, qbounds.bound gives "
-            "a proven answer",
-            AccuracyWarning,
-            stacklevel=2,
-        )
     if servers > 1:
         share = servers * load / (servers + 4)
         q = 1 - share + share / (servers - 1) * _truncated_geometric_mean(servers, load)
         wait *= q + (1 - q) * load**servers
         wait += _correction(servers, load) * (wait if as_printed else wait + 1)
-    return from_wait(queue, wait, measure)
+    return _checked("the improved approximation", queue, wait, measure)
+
+
+def _checked(name: str, queue: ShortestQueue, wait: float, measure: Measure) -> float:
+    """Turn a formula's wait into the measure, with a warning if it is in doubt."""
+    value = from_wait(queue, wait, measure)
+    if doubt := _doubt(queue, wait, own_service=0 if measure == "waiting_time" else 1):
+        warnings.warn(
+            f"{name} to {measure} {doubt}; use {_better_method(queue)}",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    return value
+
+
+def _doubt(queue: ShortestQueue, wait: float, own_service: float) -> str | None:
+    """Say what may be wrong with a measure that is proportional to ``own_service + wait``."""
+    value = own_service + wait
+    if queue.servers == 1 and queue.interarrival.is_exponential:
+        return None  # it is the Pollaczek-Khinchine formula
+    if never_waits(queue):
+        return "is too high: with these times no job waits" if wait > _ROUNDING * value else None
+    low, high = likely_wait(queue)
+    too_high = value > (1 + _TOLERANCE) * (own_service + low)
+    too_low = value < (1 - _TOLERANCE) * (own_service + high)
+    if too_high and too_low:
+        return f"may be more than {_TOLERANCE:.0%} off here, either way"
+    if too_high or too_low:
+        return f"may be more than {_TOLERANCE:.0%} too {'high' if too_high else 'low'} here"
+    if value < (1 - _ROUNDING) * (own_service + shared_queue_wait(queue)):
+        return "is too low: even with one shared queue, jobs would wait longer"
+    return None
+
+
+def _better_method(queue: ShortestQueue) -> str:
+    gaps = queue.interarrival
+    in_phases = gaps.is_exponential or isinstance(gaps, Erlang | Hyperexponential)
+    if in_phases and queue.service.is_exponential:
+        return "qbounds.bound for a proven answer, or qbounds.simulate"
+    return "qbounds.simulate"
 
 
 def _basic_wait(servers: int, load: float, spare: float) -> float:

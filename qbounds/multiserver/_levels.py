@@ -1,12 +1,14 @@
 """One queue in a random environment: a QBD whose first few levels have their own rates."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy import sparse
 
 from qbounds._arrays import Floats
-from qbounds.errors import ModelError
+from qbounds.errors import AccuracyWarning, ModelError
 from qbounds.markov.qbd import solve_qbd
 
 Blocks = tuple[Floats, Floats, Floats]
@@ -21,6 +23,16 @@ def check_size(phases: int, levels: int, cause: str) -> None:
             f"{cause} would need {phases:,} phases on each of {levels:,} levels; the limits are "
             f"{MOST_PHASES:,} phases, 20,000 levels and {_MOST_STATES:,} states"
         )
+
+
+@contextmanager
+def round_off_reported() -> Iterator[None]:
+    """Within a public function, pass on the QBDs' last warning only, at the caller's line."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for warning in {warning.category: warning for warning in caught}.values():
+        level = 4 if warning.category is AccuracyWarning else 3
+        warnings.warn(warning.message, stacklevel=level)
 
 
 def with_diagonal(up: Floats, local: Floats, down: Floats) -> Blocks:

@@ -1,119 +1,178 @@
 """Two servers, where short jobs may use the long jobs' server when it has nothing to do.
 
-The method is that of Harchol-Balter, Li, Osogami, Scheller-Wolf and Squillante (2003). The short
-jobs see the long ones only through their busy periods, and each kind of busy period is replaced by
-a few phases with the same three moments. No job is ever interrupted.
+The two policies are those of Harchol-Balter, Li, Osogami, Scheller-Wolf and Squillante (2003). The
+short jobs see the long ones only through their busy periods. Those papers keep three moments of
+each. Here the whole Laplace transform is kept, so the means are exact for a given distribution of
+long jobs. No job is ever interrupted.
 
 Both streams are Poisson, and ``arrival_rates`` lists the short jobs first, as do the results. A
-short job is exponential with ``short_rate``. A long job has any distribution, given by its first
-three ``long_moments``; for an exponential time with mean m they are ``(m, 2 * m**2, 6 * m**3)``.
+short job is exponential with ``short_rate``. Describe the long jobs in one of two ways.
+
+``long_times``
+    Measured times, of which each job draws one at random. Past 500 different values, those within
+    1% of each other are merged, which moves a mean by less than 0.01%.
+``long_moments``
+    The first three moments. For an exponential time with mean m they are
+    ``(m, 2 * m**2, 6 * m**3)``. They are matched by the simplest mix of two Erlang or constant
+    times, so the answer is exact for exponential, Erlang, constant and two-phase hyperexponential
+    jobs. Other distributions have the same moments, so the two most extreme are solved as well. If
+    the answer is more than 10% from either, there is an `AccuracyWarning`.
 """
 
-from collections.abc import Iterable
+import math
+import warnings
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from qbounds._arguments import exactly, positive, require_stable
+from qbounds._arguments import exactly, non_negative_array, positive, require_stable
+from qbounds.errors import AccuracyWarning, ModelError
+from qbounds.multiserver import _mixtures, _stealing
 from qbounds.multiserver._classes import ClassMeans
-from qbounds.multiserver._levels import Blocks, Levels
-from qbounds.multiserver.moments import Moments, _checked, _phase_type, busy_period
+from qbounds.multiserver._mixtures import Mixture
+from qbounds.multiserver._stealing import Solved, Streams
+from qbounds.multiserver.moments import _checked
 
 __all__ = ["central_queue", "immediate_dispatch"]
 
+_TRUSTED = 0.1
+_WIDEST_RATIO = 1e15  # of a time or rate to a short job's; the integrals' grid resolves no more
+_LIGHTEST = 1e-100  # a lighter short load changes no digit of a response time
+
 
 class _Jobs:
-    """The checked arguments, with time in mean short jobs."""
+    """The checked arguments, with time in mean short jobs.
+
+    Attributes
+    ----------
+    extremes
+        The most unlike distributions that the long jobs could have; none if theirs is known.
+    """
 
     def __init__(
-        self, arrival_rates: Iterable[float], short_rate: float, long_moments: Iterable[float]
+        self,
+        arrival_rates: Iterable[float],
+        short_rate: float,
+        long_moments: Iterable[float] | None,
+        long_times: Iterable[float] | None,
     ) -> None:
-        self.arrival_rates = exactly(2, "arrival_rates", arrival_rates, positive)
-        rate, (m1, m2, m3) = (
-            positive("short_rate", short_rate),
-            _checked("long_moments", long_moments),
+        short, long = exactly(2, "arrival_rates", arrival_rates, positive)
+        self.rate = rate = positive("short_rate", short_rate)
+        self.arrival_rates = short, long
+        self.extremes: list[Mixture] = []
+        if long_moments is not None and long_times is None:
+            mean, second, _ = moments = _checked("long_moments", long_moments)
+            self.extremes = [_mixtures.two_constants(moments), _mixtures.zero_or_constant(moments)]
+            size = _mixtures.fewest_stages(moments) or self.extremes[0]
+            biased = second / mean
+        elif long_times is not None and long_moments is None:
+            times = non_negative_array("long_times", long_times)
+            mean = positive("the mean of long_times", float(times.mean()))
+            size = _mixtures.of_values(times)
+            biased = float((times / mean) @ times) / times.size
+        else:
+            raise ModelError("give either long_moments or long_times, and not both")
+        require_stable(long * mean, "the load of the long jobs")
+        if not (1 / _WIDEST_RATIO < mean * rate and biased * rate < _WIDEST_RATIO):
+            raise ModelError(
+                f"long jobs with the mean {mean:g} and the second moment {mean * biased:g} are too "
+                f"unlike those of short_rate={rate!r}; the limit is a factor of {_WIDEST_RATIO:g}"
+            )
+        self.streams = Streams(
+            short=max(short / rate, _LIGHTEST),
+            long=long / rate,
+            size=self._rescaled(size),
+            mean=mean * rate,
+            second=(mean * rate) * (biased * rate),
         )
-        self.short, self.long = (arrivals / rate for arrivals in self.arrival_rates)
-        self.size: Moments = m1 * rate, m2 * rate**2, m3 * rate**3
-        self.long_load = self.long * self.size[0]
-        require_stable(self.long_load, "the load of the long jobs")
 
-    def means(self, short_jobs: float, delay: float, method: str) -> ClassMeans:
-        """``delay`` is what stealing adds to the long jobs' M/G/1 response time."""
-        time = self.size[0] + self.long * self.size[1] / (2 - 2 * self.long_load) + delay
-        return ClassMeans._of_jobs((short_jobs, self.long * time), self.arrival_rates, method)
+    def _rescaled(self, size: Mixture) -> Mixture:
+        return size._replace(means=size.means * self.rate)
+
+    def _times(self, solved: Solved) -> tuple[float, float]:
+        given = self.streams
+        alone = given.mean + given.long * given.second / (2 * given.spare)  # M/G/1
+        short, long = solved.short_jobs / given.short, alone + solved.delay
+        return float(short / self.rate), float(long / self.rate)
+
+    def means(self, policy: Callable[[Streams], Solved]) -> ClassMeans:
+        times = self._times(policy(self.streams))
+        others = [
+            self._times(policy(self.streams._replace(size=self._rescaled(size))))
+            for size in self.extremes
+        ]
+        error = float(np.abs(np.divide(times, [times, *others]) - 1).max())
+        if error > _TRUSTED:
+            least, most = sorted(short for short, _ in others)
+            warnings.warn(
+                "three moments do not settle the short jobs' response time: distributions with "
+                f"these long_moments give from {least:.4g} to {most:.4g}, and {times[0]:.4g} is "
+                "for one of them. Pass a sample of the long jobs as long_times instead",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+        method = "exact"
+        if error > 1e-8:
+            percent = math.ceil(1000 * error) / 10
+            method = f"exact for a fit to the moments; other fits differ by up to {percent:g}%"
+        jobs = times[0] * self.arrival_rates[0], times[1] * self.arrival_rates[1]
+        return ClassMeans(response_time=times, jobs=jobs, method=method)
 
 
 def immediate_dispatch(
-    *, arrival_rates: Iterable[float], short_rate: float, long_moments: Iterable[float]
+    *,
+    arrival_rates: Iterable[float],
+    short_rate: float,
+    long_moments: Iterable[float] | None = None,
+    long_times: Iterable[float] | None = None,
 ) -> ClassMeans:
     """Each server has a queue; a short job takes the long server if it finds that idle.
 
-    The long jobs' mean is exact, and the short jobs' is an approximation. It is about 2% low when
-    long jobs are ten times the short, and more so when they are longer still.
+    The long jobs' mean depends only on their first two moments, so it is always exact.
+
+    Warns
+    -----
+    AccuracyWarning
+        If ``long_moments`` leave the short jobs' mean in doubt by more than 10%.
 
     Examples
     --------
-    >>> immediate_dispatch(arrival_rates=(0.9, 0.05), short_rate=1, long_moments=(10, 200, 6000))
-    ClassMeans(response_time=(3.53256, 20.4737), exact for long jobs and approximate for short)
+    >>> rates = {"arrival_rates": (0.9, 0.05), "short_rate": 1}
+    >>> found = immediate_dispatch(**rates, long_moments=(10, 200, 6000))
+    >>> [round(time, 4) for time in found.response_time]
+    [3.5967, 20.4737]
+    >>> found.method
+    'exact for a fit to the moments; other fits differ by up to 1.7%'
+    >>> immediate_dispatch(**rates, long_times=[2, 5, 8, 25])
+    ClassMeans(response_time=(3.5601, 19.4487), exact)
     """
-    jobs = _Jobs(arrival_rates, short_rate, long_moments)
-    idle = (1 - jobs.long_load) / (1 + jobs.short)
-    require_stable(jobs.short * (1 - idle), "the load of the short jobs")
-    # Busy periods that start with a short job and with a long one are too unlike to share a fit.
-    brief, full = (
-        _phase_type(busy_period(jobs.long, jobs.size, w)) for w in ((1, 2, 6), jobs.size)
-    )
-    # Phase 0 is an idle long server. In the others, short jobs come to their own.
-    phases = block_diag(0.0, brief[1], full[1])
-    phases[0, 1:] = np.append(jobs.short * brief[0], jobs.long * full[0])
-    phases[1:, 0] = np.append(brief[2], full[2])
-    busy = np.arange(len(phases)) > 0
-
-    def blocks(level: int) -> Blocks:
-        return np.diag(jobs.short * busy), phases, np.eye(len(phases)) * (level > 0)
-
-    stolen = jobs.short * idle
-    method = "exact for long jobs and approximate for short"
-    return jobs.means(Levels(blocks, 1).mean + stolen, stolen / (1 - jobs.long_load), method)
+    jobs = _Jobs(arrival_rates, short_rate, long_moments, long_times)
+    short = jobs.streams.short
+    idle = jobs.streams.spare / (1 + short)
+    require_stable(short * (1 - idle), "the load of the short jobs")
+    return jobs.means(_stealing.immediate)
 
 
 def central_queue(
-    *, arrival_rates: Iterable[float], short_rate: float, long_moments: Iterable[float]
+    *,
+    arrival_rates: Iterable[float],
+    short_rate: float,
+    long_moments: Iterable[float] | None = None,
+    long_times: Iterable[float] | None = None,
 ) -> ClassMeans:
     """Jobs wait centrally; a free server takes a long job unless one is already in service.
 
-    Both means are approximations.
+    Warns
+    -----
+    AccuracyWarning
+        If ``long_moments`` leave a mean in doubt by more than 10%.
 
     Examples
     --------
-    >>> central_queue(arrival_rates=(0.9, 0.05), short_rate=1, long_moments=(10, 200, 6000))
-    ClassMeans(response_time=(3.09698, 20.1691), approximate)
+    >>> found = central_queue(arrival_rates=(0.9, 0.05), short_rate=1, long_moments=(10, 200, 6000))
+    >>> [round(time, 4) for time in found.response_time]
+    [3.1189, 20.1684]
     """
-    jobs = _Jobs(arrival_rates, short_rate, long_moments)
-    require_stable(jobs.short / (2 - jobs.long_load), "the load of the short jobs")
-    # A long job that finds two short ones in service waits for a time with rate 2. With those
-    # that arrive meanwhile, that makes a geometric batch, whose factorial moments are these.
-    (x1, x2, x3), extra = jobs.size, jobs.long / 2
-    f1, f2, f3 = (1 + extra) * np.array([1, 2 * extra, 6 * extra**2])
-    batch = f1 * x1, f1 * x2 + f2 * x1**2, f1 * x3 + 3 * f2 * x1 * x2 + f3 * x1**3
-    plain, delayed = (_phase_type(busy_period(jobs.long, jobs.size, w)) for w in (jobs.size, batch))
-    # Phase 0 has no long job, phase 1 has some waiting, and the rest are the two busy periods.
-    phases = block_diag(0.0, 0.0, plain[1], delayed[1])
-    size, first_delayed = len(phases), 2 + len(plain[0])
-    phases[2:, 0] = np.append(plain[2], delayed[2])
-
-    def blocks(level: int) -> Blocks:
-        local, down = phases.copy(), np.eye(size) * min(level, 1)
-        down[0, 0], down[1, 1] = min(level, 2), 0
-        if level < 2:
-            local[0, 2:first_delayed], local[1, 0] = jobs.long * plain[0], 1  # phase 1 never occurs
-        else:
-            local[0, 1], down[1, first_delayed:] = jobs.long, 2 * delayed[0]
-        return jobs.short * np.eye(size), local, down
-
-    levels = Levels(blocks, 2)
-    waits = levels.high[0] / (levels.high[0] + levels.low[:, 0].sum())
-    # The long jobs see an M/G/1 queue with a set-up time, whose moments are waits / 2 each.
-    delay = (waits + jobs.long * waits / 2) / (2 + jobs.long * waits)
-    return jobs.means(levels.mean, delay, "approximate")
+    jobs = _Jobs(arrival_rates, short_rate, long_moments, long_times)
+    require_stable(jobs.streams.short / (1 + jobs.streams.spare), "the load of the short jobs")
+    return jobs.means(_stealing.central)

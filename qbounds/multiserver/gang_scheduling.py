@@ -1,31 +1,28 @@
 """Gang scheduling: classes of parallel jobs take turns on one machine.
 
-The decomposition follows Squillante, Wang and Papaefthymiou (1996). To one class, the others'
-turns are a vacation. Each class is solved as a queue with vacations, which gives the length of its
-own turns, and that is repeated until the classes agree.
+A turn ends when its quantum does, or when the class runs out of jobs. Arrivals are Poisson, and all
+times are exponential. Every argument of the machine has an entry for each class, in turn order.
 """
 
+import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
-from qbounds._arguments import (
-    exactly,
-    overloaded,
-    positive,
-    rates_for,
-    require_stable,
-    whole,
-)
-from qbounds._arrays import Floats
-from qbounds._progress import Progress
-from qbounds.errors import ConvergenceError, UnstableError
+from qbounds._arguments import overloaded, whole
+from qbounds.errors import AccuracyWarning, ModelError, UnstableError
 from qbounds.multiserver._classes import ClassMeans
-from qbounds.multiserver._levels import Blocks, Levels, check_size
+from qbounds.multiserver._gang_machine import Machine
+from qbounds.multiserver._gang_means import best_means, of_like_classes
+from qbounds.multiserver._gang_simulation import Kernel, Run
+from qbounds.multiserver._gang_stability import judge, require_room
+from qbounds.multiserver._levels import round_off_reported
+from qbounds.results import Estimate
+from qbounds.simulation.driver import BATCHES, checked_seed, estimate, require_load
 
-__all__ = ["fixed_point"]
+__all__ = ["fixed_point", "simulate"]
 
-_MOST_ROUNDS = 3000
+_MOST_JUMPS = 1e10
 
 
 def fixed_point(
@@ -36,13 +33,16 @@ def fixed_point(
     quanta: Iterable[float],
     overheads: Iterable[float],
 ) -> ClassMeans:
-    """Approximate each class's means. Every argument has an entry for each class, in turn order.
+    """Find each class's means. The result's ``method`` says whether they are exact.
 
-    A turn ends when its quantum does, or when the class runs out of jobs. Arrivals are Poisson, and
-    all times exponential. The method takes successive turns to be independent, so it usually
-    underestimates delay: by about a tenth at moderate loads, and several times over when there are
-    many classes, overheads are small and the load is high. With many slots and long quanta it can
-    instead be a quarter too high, or miss that a class is unstable.
+    It uses the first of these that fits, and may take some seconds.
+
+    1. Like classes with one slot each follow exactly from the conservation of work.
+    2. The machine's own chain, with the queues cut off where they are rarely found. That reaches
+       a load of about 0.97 for two classes, 0.85 for three, and 0.6 for five, with few slots.
+    3. The fixed point of Squillante, Wang and Papaefthymiou (1996), in which each class takes the
+       others' turns to be independent. It is corrected by the chain of each pair of classes, and
+       then made to conserve work.
 
     Parameters
     ----------
@@ -60,74 +60,101 @@ def fixed_point(
     Raises
     ------
     UnstableError
-        If a class's share of the time is too small. The test is exact if all ``slots`` are 1.
+        If a class's share of the time is too small. With three classes or more, and several slots,
+        that cannot always be decided, and the message then says so.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a mean may be more than about 10% off, or the machine may be unstable. Use `simulate`.
 
     Examples
     --------
     >>> fixed_point(arrival_rates=(0.3, 1), service_rates=(1, 1), slots=(1, 4),
     ...             quanta=(2, 2), overheads=(0.1, 0.1))
-    ClassMeans(response_time=(3.47256, 1.73464), approximate)
+    ClassMeans(response_time=(4.42432, 2.02211), exact)
     """
-    given = rates_for("class", "arrival_rates", arrival_rates, positive)
-    others = {"service_rates": service_rates, "quanta": quanta, "overheads": overheads}
-    mu, quantum, switch = (np.array(exactly(len(given), n, v, positive)) for n, v in others.items())
-    width = exactly(len(given), "slots", slots, whole)
-    check_size(2 * len(given), max(width) + 1, f"{len(given)} classes with {max(width):,} slots")
-    lam = np.array(given)
-
-    # If every class always filled its slots, its turns would take this long. Really they take
-    # longer, so the iteration rises from here, and a share that is too small already stays so.
-    loads = lam / mu / width
-    require_stable(loads.sum())
-    turn, jobs = loads * switch.sum() / (1 - loads.sum()), np.zeros(lam.size)
-    used = np.minimum(turn / np.minimum(quantum, 1 / mu), 1)
-    with Progress("qbounds") as bar:
-        for done in range(_MOST_ROUNDS):
-            bar.update(done / _MOST_ROUNDS, f"round {done:,}")
-            before = jobs.copy()
-            for c in range(lam.size):
-                later, away = np.roll(np.arange(lam.size), -c), switch.sum() + turn.sum() - turn[c]
-                if overloaded(load := loads[c] * (1 + away / quantum[c])):
-                    raise UnstableError(
-                        f"the load of class {c} on its share of the time is "
-                        f"{'about' if done else 'at least'} {load:.6g}, and must be below 1; "
-                        "give it a longer quantum"
-                    )
-                vacation = _vacation(switch[later], turn[later], used[later])
-                jobs[c], running, used[c] = _alone(lam[c], mu[c], width[c], quantum[c], vacation)
-                turn[c] = away * running / (1 - running)
-            if (np.abs(jobs - before) <= 1e-9 * jobs).all():
-                return ClassMeans._of_jobs(jobs, given, "approximate" if lam.size > 1 else "exact")
-    raise ConvergenceError(f"the classes' turns did not settle in {_MOST_ROUNDS:,} rounds")
+    machine = Machine.checked(arrival_rates, service_rates, slots, quanta, overheads)
+    require_room(machine)
+    if machine.one_slot_each and machine.alike:
+        found = of_like_classes(machine)
+        return ClassMeans._of_jobs(found.jobs, machine.arrivals.tolist(), found.method)
+    with round_off_reported():
+        verdict = judge(machine)
+        for which, strain in verdict.doubts.items():
+            if overloaded(strain):
+                raise UnstableError(
+                    f"the machine is probably unstable, but that is not sure: the load of class "
+                    f"{which} on its share of the time is estimated at {strain:.3g}, and must be "
+                    "below 1. Give it a longer quantum, or check with gang_scheduling.simulate"
+                )
+        found = best_means(machine, verdict)
+    if found.doubt:
+        message = f"these means may be more than 10% off: {found.doubt}."
+        if verdict.doubts:
+            which, strain = max(verdict.doubts.items(), key=lambda doubt: doubt[1])
+            message += (
+                f" It is not even sure that the machine is stable: the load of class {which} on "
+                f"its share of the time is only estimated, at {strain:.3g}."
+            )
+        warnings.warn(f"{message} Use gang_scheduling.simulate", AccuracyWarning, stacklevel=2)
+    return ClassMeans._of_jobs(found.jobs, machine.arrivals.tolist(), found.method)
 
 
-def _vacation(switch: Floats, turn: Floats, used: Floats) -> Floats:
-    """Return the rates round a cycle whose even phases are turns, and odd phases switches.
+def simulate(
+    *,
+    arrival_rates: Iterable[float],
+    service_rates: Iterable[float],
+    slots: Iterable[int],
+    quanta: Iterable[float],
+    overheads: Iterable[float],
+    customers: int = 1_000_000,
+    seed: int | None = None,
+) -> tuple[Estimate, ...]:
+    """Estimate each class's mean response time from one run. The machine is as for `fixed_point`.
 
-    The class's own turn is phase 0, and its rate out is left for the caller.
+    Parameters
+    ----------
+    customers
+        How many jobs to count, of all the classes together.
+    seed
+        Give one to repeat a run.
+
+    Warns
+    -----
+    AccuracyWarning
+        For each class whose estimate needs a longer run. An unstable machine's always does.
+
+    Examples
+    --------
+    >>> found = simulate(arrival_rates=(0.3, 1), service_rates=(1, 1), slots=(1, 4),
+    ...                  quanta=(2, 2), overheads=(0.1, 0.1), customers=200_000, seed=1)
+    >>> [round(each.mean) for each in found]
+    [4, 2]
     """
-    size = 2 * switch.size
-    rates = np.zeros((size, size))
-    for k in range(1, switch.size):
-        rates[2 * k - 1, 2 * k : 2 * k + 2] = np.array([used[k], 1 - used[k]]) / switch[k - 1]
-        rates[2 * k, 2 * k + 1] = used[k] / turn[k]
-    rates[-1, 0] = 1 / switch[-1]
-    return rates
-
-
-def _alone(
-    lam: float, mu: float, slots: int, quantum: float, cycle: Floats
-) -> tuple[float, float, float]:
-    """Return a class's mean jobs, the share of time that it runs, and of its turns that it uses."""
-
-    def blocks(level: int) -> Blocks:
-        local, down = cycle.copy(), np.zeros_like(cycle)
-        local[0, 1] = 1 / quantum
-        down[0, int(level == 1)] = mu * min(level, slots)  # the last job ends the turn
-        if level == 0:  # an empty turn is skipped
-            local[-1, 1], local[-1, 0] = local[-1, 1] + local[-1, 0], 0
-        return lam * np.eye(len(cycle)), local, down
-
-    levels = Levels(blocks, max(slots, 2))
-    with_work = levels.low[1:].sum(axis=0) + levels.high
-    return levels.mean, with_work[0], with_work[-1] / (with_work[-1] + levels.low[0, -1])
+    machine = Machine.checked(arrival_rates, service_rates, slots, quanta, overheads)
+    customers, seed = whole("customers", customers, minimum=BATCHES), checked_seed(seed)
+    require_room(machine)
+    require_load(float(machine.loads.min()))
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        guess = judge(machine).guess
+    arriving = machine.arrivals.sum()
+    shares = machine.arrivals / arriving
+    # A job makes two jumps itself. While any is present, each round makes up to two for each class.
+    a_round = machine.overheads.sum() + guess.turns.sum()
+    jumps = 2 + 2 * machine.classes * min(guess.jobs.sum(), 1) / (a_round * arriving)
+    if (total := jumps * max(customers, BATCHES / shares.min())) > _MOST_JUMPS:
+        raise ModelError(
+            f"customers={customers:,} would take about {total:.1g} events, with at least {BATCHES} "
+            f"jobs of each class; the limit is {_MOST_JUMPS:.0g}"
+        )
+    relaxation = guess.relaxation(machine)
+    if not np.isfinite(relaxation):  # it may well be unstable, so no run is long enough
+        relaxation = customers / arriving
+    run = Run(machine, int(np.clip(jumps * customers / 4000, 16, 2**15)), seed)
+    found = []
+    for which, share in enumerate(shares):
+        kernel = Kernel(run, which, float(machine.arrivals[which]), relaxation)
+        count = max(round(customers * share), BATCHES)
+        found.append(estimate(kernel, "response_time", customers=count, seed=seed))
+    return tuple(found)

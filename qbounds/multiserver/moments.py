@@ -8,14 +8,17 @@ import numpy as np
 
 from qbounds._arguments import exactly, non_negative, positive, stable_load
 from qbounds._arrays import Floats
-from qbounds.errors import ModelError
+from qbounds.errors import ConvergenceError, ModelError
+from qbounds.multiserver._mixtures import (
+    MOST_STAGES,
+    SLACK,
+    Moments,
+    distances_from_1,
+    fewest_stages,
+    two_means,
+)
 
 __all__ = ["Coxian", "busy_period", "fit_coxian"]
-
-Moments = tuple[float, float, float]
-
-_SLACK = 1e-9
-_MOST_STAGES = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,33 +92,26 @@ def fit_coxian(moments: Iterable[float]) -> Coxian:
     scv = m2 / m1**2 - 1
     if scv < 0.5:
         reach = f"a squared coefficient of variation of at least 0.5, not {scv:.6g}"
-    elif scv > 1 + _SLACK:
+    elif scv > 1 + SLACK:
         reach = f"a third moment above {1.5 * m2**2 / m1:.6g}, given the first two"
     else:
         least = 3 * (3 * scv - 1 + math.sqrt(2) * max(1 - scv, 0) ** 1.5) * m1**3
         reach = f"a third moment from {least:.6g} to {6 * scv * m1**3:.6g}, given the first two"
-        reach = reach if scv < 1 - _SLACK else f"the exponential's third moment, {6 * m1**3:.6g}"
+        reach = reach if scv < 1 - SLACK else f"the exponential's third moment, {6 * m1**3:.6g}"
     raise ModelError(f"no two-stage Coxian has moments={(m1, m2, m3)}: it needs {reach}")
-
-
-def _two_means(r2: float, r3: float) -> tuple[float, float] | None:
-    """Return u <= v such that 1, 1, r2, r3 are fixed mixes of their powers (Prony's method)."""
-    total, product = (r3 - r2) / (r2 - 1), (r3 - r2**2) / (r2 - 1)
-    gap = total**2 - 4 * product
-    if product <= 0 or total <= 0 or gap < -_SLACK:
-        return None
-    larger = (total + math.sqrt(max(gap, 0))) / 2
-    return product / larger, larger
 
 
 def _coxian(moments: Moments) -> Coxian | None:
     m1, m2, m3 = moments
     r2, r3 = m2 / m1 / m1 / 2, m3 / m1 / m1 / m1 / 6
-    if abs(r2 - 1) < _SLACK:
+    if abs(r2 - 1) < SLACK:
         exponential = Coxian(first_rate=1 / m1, second_rate=1 / m1, onward=0.0)
-        return exponential if abs(r3 - 1) < 100 * _SLACK else None
-    means = _two_means(r2, r3)
-    if means is None or not 0 <= (onward := (1 - means[0]) / means[1]) <= 1 + _SLACK:
+        return exponential if abs(r3 - 1) < 100 * SLACK else None
+    means = two_means(r2, r3)
+    if means is None:
+        return None
+    onward = distances_from_1(r2, *means)[0] / means[1]
+    if not 0 <= onward <= 1 + SLACK:
         return None
     return Coxian(
         first_rate=1 / m1 / means[0], second_rate=1 / m1 / means[1], onward=min(onward, 1)
@@ -126,28 +122,28 @@ def _phase_type(moments: Moments) -> tuple[Floats, Floats, Floats]:
     """Match three moments; return each phase's chance to be first, rates onward, and rate to end.
 
     This is a Coxian if there is one, and otherwise a mix of two Erlang times with as few stages as
-    will do. A time that is too nearly constant for that gets one long Erlang, with the right mean.
+    will do. If 100 stages are too few, it raises `ConvergenceError`.
     """
     if (coxian := _coxian(moments)) is not None:
         onward = coxian.first_rate * coxian.onward
         ends = np.array([coxian.first_rate - onward, coxian.second_rate])
         return np.array([1.0, 0.0]), np.array([[0, onward], [0, 0]]), ends
-    m1, m2, m3 = moments
-    for k in range(2, _MOST_STAGES + 1):
-        r2, r3 = m2 / m1 / m1 * k / (k + 1), m3 / m1 / m1 / m1 * k**2 / (k + 1) / (k + 2)
-        if r2 > 1 + _SLACK and (means := _two_means(r2, r3)) is not None:
-            long = (1 - means[0]) / (means[1] - means[0])
-            rates, last = np.repeat(k / m1 / np.array(means), k), np.arange(2 * k) % k == k - 1
-            starts = np.kron([1 - long, long], np.eye(k)[0])
-            return starts, np.diag((rates * ~last)[:-1], 1), rates * last
-    stages, rate = np.eye(_MOST_STAGES), _MOST_STAGES / m1
-    return stages[0], rate * np.eye(_MOST_STAGES, k=1), rate * stages[-1]
+    if (mix := fewest_stages(moments)) is None:
+        raise ConvergenceError(
+            f"no mix of two Erlang times of up to {MOST_STAGES} stages has the moments "
+            f"{tuple(map(float, moments))}"
+        )
+    stages = int(mix.stages)
+    rates = np.repeat(stages / mix.means, stages)
+    last = np.arange(rates.size) % stages == stages - 1
+    starts = np.kron(mix.chances, np.eye(stages)[0])
+    return starts, np.diag((rates * ~last)[:-1], 1), rates * last
 
 
 def _checked(name: str, moments: Iterable[float]) -> Moments:
     m1, m2, m3 = exactly(3, name, moments, positive)
-    constant_but_skewed = m2 / m1 <= m1 and m3 / m2 > m1 * (1 + _SLACK)
-    if m2 / m1 < m1 * (1 - _SLACK) or m3 / m2 < m2 / m1 * (1 - _SLACK) or constant_but_skewed:
+    constant_but_skewed = m2 / m1 <= m1 and m3 / m2 > m1 * (1 + SLACK)
+    if m2 / m1 < m1 * (1 - SLACK) or m3 / m2 < m2 / m1 * (1 - SLACK) or constant_but_skewed:
         raise ModelError(
             f"{name}={(m1, m2, m3)} are not the moments of any time: they need m2 >= m1**2 and "
             "m1 * m3 >= m2**2, with the second an equality if the first is"

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from qbounds._arguments import exactly, positive, rates_for, require_stable, whole
 from qbounds._arrays import Floats, Ints
 from qbounds.multiserver._classes import ClassMeans
-from qbounds.multiserver._levels import Blocks, Levels, check_size
+from qbounds.multiserver._levels import Blocks, Levels, check_size, round_off_reported
 from qbounds.multiserver.moments import _phase_type
 
 __all__ = ["preemptive"]
@@ -39,8 +39,9 @@ def preemptive(
     """Find each class's means. Classes are listed from the highest priority down.
 
     The first class is exact, and so is every class if there is one server. The others are
-    approximations, usually within 1%. The work grows quickly with both servers and classes: two
-    classes allow 300 servers, three about 12, and four about 4. Those take seconds.
+    approximations, usually within 1%; a search for the worst case found 2%. The work grows quickly
+    with both servers and classes: two classes allow 300 servers, three about 12, and four about 4.
+    Those take seconds.
 
     Examples
     --------
@@ -55,19 +56,24 @@ def preemptive(
     cause = f"{len(arrivals)} classes on servers={servers:,}"
     check_size(1, servers + 1, cause)
     above, jobs = _Above(np.zeros((1, 1)), np.array([servers])), []
-    for arrival, service in np.column_stack([arrivals, services]) / max(services):
-
-        def blocks(
-            level: int, lam: float = arrival, mu: float = service, a: _Above = above
-        ) -> Blocks:
-            return lam * np.eye(a.free.size), a.rates, np.diag(mu * np.minimum(level, a.free))
-
-        levels = Levels(blocks, servers)
-        jobs.append(levels.mean)
-        if len(jobs) < len(arrivals):
-            above = _with_class(above, arrival, service, levels.rate_matrix, cause)
+    with round_off_reported():
+        for arrival, service in np.column_stack([arrivals, services]) / max(services):
+            levels = _below(above, arrival, service)
+            jobs.append(levels.mean)
+            if len(jobs) < len(arrivals):
+                above = _with_class(above, arrival, service, levels.rate_matrix, cause)
     exact = servers == 1 or len(arrivals) == 1
     return ClassMeans._of_jobs(jobs, arrivals, "exact" if exact else "approximate below the first")
+
+
+def _below(above: _Above, lam: float, mu: float) -> Levels:
+    """Solve a class that gets the servers which those above leave free."""
+
+    def blocks(level: int) -> Blocks:
+        served = mu * np.minimum(level, above.free)
+        return lam * np.eye(above.free.size), above.rates, np.diag(served)
+
+    return Levels(blocks, int(above.free.max()))
 
 
 def _with_class(above: _Above, lam: float, mu: float, rate_matrix: Floats, cause: str) -> _Above:

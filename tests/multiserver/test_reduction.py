@@ -1,6 +1,7 @@
 """Busy periods and the methods that rest on them, against capped chains and closed forms."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from reference import solve_by_states
 
 import qbounds as qb
-from qbounds.multiserver import cycle_stealing, gang_scheduling, moments, priority
+from qbounds.multiserver import cycle_stealing, moments, priority
 
 
 def phase_moments(starts, onward, ends):
@@ -72,7 +73,7 @@ def test_the_stated_reach_is_the_real_one():
 STEALING = {"arrival_rates": (1.8, 0.4), "short_rate": 2, "long_moments": (1, 2, 6)}
 
 
-def test_immediate_dispatch_is_near_its_chain():
+def test_immediate_dispatch_matches_its_chain():
     def moves(state):
         short, long, stolen = state
         if not (long or stolen):
@@ -86,10 +87,10 @@ def test_immediate_dispatch_is_near_its_chain():
 
     short, long = means(moves, (0, 0, 0), lambda s, _, x: s + x, lambda _, n, x: n)
     found = cycle_stealing.immediate_dispatch(**STEALING)
-    assert found.jobs == (pytest.approx(short, rel=5e-3), pytest.approx(long, rel=1e-8))
+    assert found.jobs == (pytest.approx(short, rel=1e-7), pytest.approx(long, rel=1e-8))
 
 
-def test_the_central_queue_is_near_its_chain():
+def test_the_central_queue_matches_its_chain():
     def moves(state):
         short, long, running = state
         yield from [((short + 1, long, running), 1.8)] * (short < 130)
@@ -98,7 +99,7 @@ def test_the_central_queue_is_near_its_chain():
         yield from [((short, long - 1, long > 1), 1)] * running
 
     expected = means(moves, (0, 0, False), lambda s, *_: s, lambda _, n, x: n)
-    assert cycle_stealing.central_queue(**STEALING).jobs == pytest.approx(expected, rel=5e-3)
+    assert cycle_stealing.central_queue(**STEALING).jobs == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -159,43 +160,86 @@ def test_priority_refuses_overload_and_huge_systems():
             priority.preemptive(servers=servers, arrival_rates=(1, 1, 1), service_rates=(1, 2, 3))
 
 
-def gang(lam, slots, overhead, quantum=1):
-    same = {"service_rates": [1] * len(lam), "overheads": [overhead] * len(lam)}
-    return gang_scheduling.fixed_point(
-        arrival_rates=lam, slots=slots, quanta=[quantum] * len(lam), **same
-    )
+def test_a_fit_keeps_a_rare_long_stage():
+    wanted = 1, 2 + 4e-9, 3e8  # nearly exponential, but for its third moment
+    assert moments.fit_coxian(wanted).moments == pytest.approx(wanted, rel=1e-6)
+
+
+def test_a_fit_that_cannot_match_says_so():
+    with pytest.raises(qb.ConvergenceError, match="100 stages"):
+        moments._phase_type((1000.99, 1e8 + 0.99, 1e13 + 0.99))
+
+
+POLICIES = [cycle_stealing.immediate_dispatch, cycle_stealing.central_queue]
+
+
+def test_long_busy_periods_rank_the_policies_rightly():
+    given = {"arrival_rates": (0.9, 0.008), "short_rate": 1, "long_moments": (100, 2e4, 6e6)}
+    times = [policy(**given).response_time[0] for policy in POLICIES]
+    assert times == pytest.approx([7.690, 7.548], abs=5e-4)  # section 6.3's full chains
 
 
 @pytest.mark.parametrize(
-    ("lam", "slots", "error"),
-    [((0.9,), (3,), 1e-7), ((0.2, 1e-7), (1, 2), 1e-5), ((0.15, 0.4), (1, 3), 0.1)],
+    "size", [{"long_moments": (1000.99, 1e8 + 0.99, 1e13 + 0.99)}, {"long_times": [1] * 99 + [1e5]}]
 )
-def test_gang_scheduling_is_near_its_chain(lam, slots, error):
+def test_rare_giants_are_not_lost(size):
+    # As a fluid, 20,000 jobs pile up in a giant and drain at the rate 0.8. Between, it is M/M/2.
+    expected = 4e-8 * 20_000 * (1e5 + 20_000 / 0.8) / 2 / 1.2 + 1 / (1 - 0.6**2)
+    found = cycle_stealing.central_queue(arrival_rates=(1.2, 4e-6), short_rate=1, **size)
+    assert found.response_time[0] == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize("short", [1 - 1e-7, 1, 1.15])
+def test_the_central_queue_at_and_past_a_short_load_of_1(short):
     def moves(state):
-        *jobs, c, running = state
-        for k in range(len(lam)):
-            yield from [((*jobs[:k], jobs[k] + 1, *jobs[k + 1 :], c, running), lam[k])] * (
-                sum(jobs) < 55
-            )
-        if running:
-            yield (*jobs, c, False), 1
-            yield (*jobs[:c], jobs[c] - 1, *jobs[c + 1 :], c, jobs[c] > 1), min(jobs[c], slots[c])
-        else:
-            following = (c + 1) % len(lam)
-            yield (*jobs, following, jobs[following] > 0), 2
+        jobs, long, running = state
+        yield from [((jobs + 1, long, running), short)] * (jobs < 130)
+        yield from [((jobs, long + 1, running or jobs < 2), 0.6)] * (long < 20)
+        yield from [((jobs - 1, long, long > 0), min(jobs, 2 - running))] * (jobs > 0)
+        yield from [((jobs, long - 1, long > 1), 2)] * running
 
-    (expected,) = means(moves, (*[0] * len(lam), 0, False), lambda n, *_: n)
-    assert gang(lam, slots, 0.5).jobs[0] == pytest.approx(expected, rel=error)
+    expected = means(moves, (0, 0, False), lambda s, *_: s, lambda _, n, x: n)
+    found = cycle_stealing.central_queue(
+        arrival_rates=(short, 0.6), short_rate=1, long_moments=(0.5, 0.5, 0.75)
+    )
+    assert found.jobs == pytest.approx(expected, rel=1e-6)
 
 
-def test_half_empty_slots_do_not_make_the_gang_unstable():
-    given = {"service_rates": (1, 1), "slots": (4, 4), "quanta": (2, 2), "overheads": (0.1, 0.1)}
-    found = gang_scheduling.fixed_point(arrival_rates=(1, 1), **given)
-    assert found.response_time == pytest.approx((2.453, 2.453), rel=0.15)  # a separate capped chain
+@pytest.mark.parametrize("policy", POLICIES)
+def test_many_measured_times_give_their_distribution(policy):
+    quantiles = -10 * np.log1p(-(np.arange(100_000) + 0.5) / 100_000)
+    rates = {"arrival_rates": (1.1, 0.04), "short_rate": 1}
+    exponential = policy(**rates, long_moments=(10, 200, 6000)).jobs
+    assert policy(**rates, long_times=quantiles).jobs == pytest.approx(exponential, rel=3e-4)
 
 
-def test_the_gang_is_stable_up_to_the_polling_limit():
-    # With one slot each, a cycle lasts 1 / (1 - load), and must bring less work than a quantum.
-    assert gang((0.333, 0.333), (1, 1), 0.5).jobs[0] > 100
-    with pytest.raises(qb.UnstableError, match="class 0"):
-        gang((0.334, 0.334), (1, 1), 0.5)
+@pytest.mark.parametrize("policy", POLICIES)
+def test_moments_that_leave_the_answer_open_give_a_range(policy):
+    times = np.array([1.0] * 900 + [150] * 99 + [6000])
+    rates = {"arrival_rates": (0.85, 0.3 / times.mean()), "short_rate": 1}
+    with pytest.warns(qb.AccuracyWarning, match="long_times") as caught:
+        policy(**rates, long_moments=[np.mean(times**k) for k in (1, 2, 3)])
+    least, most = map(float, re.search(r"from (\S+) to (\S+),", str(caught[0].message)).groups())
+    assert least < policy(**rates, long_times=times).response_time[0] < most
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("size", "message"),
+    [
+        ({}, "either long_moments or long_times"),
+        ({"long_moments": (1, 2, 6), "long_times": [1]}, "not both"),
+        ({"long_times": [0, 0]}, "mean of long_times"),
+        ({"long_times": [1, -2]}, r"long_times\[1\]"),
+        ({"long_times": [1e-20]}, "the limit"),
+    ],
+)
+def test_the_long_jobs_are_checked(size, message):
+    with pytest.raises(qb.ModelError, match=message):
+        cycle_stealing.central_queue(arrival_rates=(0.5, 0.1), short_rate=1, **size)
+
+
+def test_round_off_is_reported_once_at_the_callers_line():
+    with pytest.warns(qb.AccuracyWarning, match="floating point") as caught:
+        priority.preemptive(servers=2, arrival_rates=(1e-12, 0.5), service_rates=(1e-12, 1))
+    assert [warning.filename for warning in caught] == [__file__]

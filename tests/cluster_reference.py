@@ -19,6 +19,28 @@ def joined(rates, state, ties="fastest"):
     return plus(state, best, 1)
 
 
+def candidates(rates, state, ties):
+    """The servers that a job may join, each as likely as the others."""
+    if ties != "random":
+        return [i for i, n in enumerate(joined(rates, state, ties)) if n > state[i]]
+    stays = [Fraction(n + 1, rate) for n, rate in zip(state, rates, strict=True)]
+    return [i for i, stay in enumerate(stays) if stay == min(stays)]
+
+
+def lateness(rates, state, ties, t, own):
+    """The chance that an arrival's wait, with its service if ``own``, is longer than t."""
+    chances = []
+    for i in candidates(rates, state, ties):
+        mean = rates[i] * t  # too few services end by then
+        terms = (mean**k / math.factorial(k) for k in range(state[i] + own))
+        chances.append(math.exp(-mean) * sum(terms))
+    return sum(chances) / len(chances)
+
+
+def tail(distribution, rates, ties, t, own):
+    return sum(p * lateness(rates, state, ties, t, own) for state, p in distribution.items())
+
+
 def imbalance(rates, state):
     work = max(map(Fraction, state, rates))
     return max(math.floor(work * rate) - n for n, rate in zip(state, rates, strict=True))
@@ -33,16 +55,21 @@ def means(distribution, arrival_rate):
 
 def capped(rates, arrival_rate, most, ties="fastest", redirect=None):
     """The means with at most ``most`` jobs. ``redirect(state, target)`` alters departures."""
+    return means(capped_distribution(rates, arrival_rate, most, ties, redirect), arrival_rate)
 
+
+def capped_distribution(rates, arrival_rate, most, ties, redirect=None):
     def moves(state):
         if sum(state) < most:
-            yield joined(rates, state, ties), arrival_rate
+            tied = candidates(rates, state, ties)
+            for i in tied:
+                yield plus(state, i, 1), arrival_rate / len(tied)
         for i, rate in enumerate(rates):
             if state[i]:
                 target = plus(state, i, -1)
                 yield (redirect(state, target) if redirect else target), rate
 
-    return means(solve_by_states(moves, (0,) * len(rates)), arrival_rate)
+    return solve_by_states(moves, (0,) * len(rates))
 
 
 def blocking(rates, d):

@@ -1,19 +1,19 @@
 """Infinite chains that climb through one state at a time.
 
 The states are numbered upwards and cut into *rungs*. The last state of a rung is its *gate*. The
-chain may move freely inside a rung and may fall any distance, but it climbs only from a gate to
-the next gate. From some rung on, the pattern repeats; one repetition is a *level*.
+chain may move freely inside a rung and may fall any distance, but it climbs only from a gate, and
+only to the next rung. From some rung on, the pattern repeats; one repetition is a *level*.
 
 Take any run of rungs, a *stage*, with ``M`` the negated block of the generator on it. Let
 ``falling`` be the flow from the states above the stage to those in or below it, scaled to sum to
-1. Per unit of flow into its first gate, the stage holds the probability
+1. Per unit of flow into it from below, the stage holds the probability
 
     x = (e + ratio * falling) M^-1,
 
-where ``e`` marks that gate and ``ratio`` is the flow out of the last gate. What climbs past a cut
-falls back across it, so
+where ``e`` is the distribution of the state that a climb lands in, and ``ratio`` is the flow out
+of the last gate. What climbs past a cut falls back across it, so
 
-    ratio = P(climb out | start at e) / P(fall below | start as falling).
+    ratio = P(climb out | start as e) / P(fall below | start as falling).
 
 That gives ``falling`` for the next stage down, and one sweep from top to bottom solves the chain.
 In the repeating part ``falling`` is the same at every level. It is found by sweeping one level
@@ -55,7 +55,7 @@ class Ladder:
     gates
         The gate of each rung. The first rung is state 0 alone.
     climb
-        The rate from each gate to the next.
+        The total rate from each gate to the next rung.
     top
         The first state of the repeating level.
     above
@@ -145,7 +145,9 @@ class _Slice(NamedTuple):
 class _Stage:
     """A run of rungs, factorised."""
 
-    def __init__(self, start: int, entry: int, block: _Slice, falls: _Slice, climb: float) -> None:
+    def __init__(
+        self, start: int, entry: Floats, block: _Slice, falls: _Slice, climb: float
+    ) -> None:
         size = block.starts.size - 1
         self.start, self.stop = start, start + size
         self._sojourn = Sojourn(
@@ -154,8 +156,7 @@ class _Stage:
         self.reach = int(falls.indices.min())
         self._fall_source = np.repeat(np.arange(size), falls.starts[1:] - falls.starts[:-1])
         self._fall_target, self._fall_rate = falls.indices - self.reach, falls.rates
-        self._entry = np.zeros(size)
-        self._entry[entry - start] = 1.0
+        self._entry = entry
         self._from_below = self._sojourn.times(self._entry)
         self._climbs_out = climb * float(self._from_below[-1])
 
@@ -207,6 +208,9 @@ class _Sweep:
             shape=(size, size),
         )
         self._falls = sparse.csr_array((rate[down], (source[down], target[down])), (size, size))
+        up = np.flatnonzero(step > 0)
+        self._entries = np.zeros(size)
+        np.add.at(self._entries, target[up], rate[up] / ladder.climb)
         # What climbs out at the top comes back at `landing`. It is always zero below `_reach`.
         self._falling = np.zeros(size)
         self._falling[landing], self._reach = 1.0, landing % size
@@ -214,10 +218,8 @@ class _Sweep:
 
     def stage(self, start: int, stop: int) -> _Stage:
         self._tick()
-        gates = self._ladder.gates
         block, falls = _Slice.of(self._blocks, start, stop), _Slice.of(self._falls, start, stop)
-        entry = int(gates[gates.searchsorted(start)])
-        return _Stage(start, entry, block, falls, self._ladder.climb)
+        return _Stage(start, self._entries[start:stop], block, falls, self._ladder.climb)
 
     def descend(self, stages: Iterable[_Stage], checked: bool) -> tuple[list[float], float]:
         """Solve the stages in the order given, and return their ratios and summed error."""

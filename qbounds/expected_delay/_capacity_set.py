@@ -9,7 +9,12 @@ from qbounds._arguments import entries, instance, whole
 from qbounds._arrays import Floats, Ints
 from qbounds.bounding.ladder import Ladder, solve_finite_ladder
 from qbounds.errors import ModelError
-from qbounds.expected_delay._limits import most_rungs, most_states, period_advice
+from qbounds.expected_delay._limits import (
+    most_rungs,
+    most_states,
+    period_advice,
+    require_fixed_ties,
+)
 from qbounds.expected_delay._slots import Slots
 from qbounds.expected_delay._state_set import StateSet
 from qbounds.expected_delay.model import ExpectedDelay
@@ -43,7 +48,7 @@ class CapacitySet:
         lumped: bool,
         max_states: int,
     ) -> None:
-        instance("cluster", cluster, ExpectedDelay)
+        require_fixed_ties(instance("cluster", cluster, ExpectedDelay))
         imbalance, max_states = whole("imbalance", imbalance), whole("max_states", max_states)
         if not cluster._period_within(most_rungs(cluster, max_states)):
             raise ModelError(
@@ -68,7 +73,8 @@ class CapacitySet:
         real = rows[source, server] > 0
         source, server, rate = source[real], server[real], rate[real]
         target = states.find(slots.after_departure(rows[source], server))
-        kept, arrival = target >= 0, states.find(slots.after_arrival(rows[:-1]))
+        kept = target >= 0
+        arrival = states.find(slots.after_arrival(rows[:-1], slots.arrivals(rows[:-1])))
         self._moves = (
             np.concatenate([np.arange(arrival.size), source[kept]]),
             np.concatenate([arrival, target[kept]]),

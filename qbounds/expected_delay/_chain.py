@@ -14,7 +14,7 @@ from qbounds._arrays import Floats, Ints
 from qbounds.bounding.ladder import Ladder, LadderSolution, solve_ladder
 from qbounds.bounding.search import ModelMean, Side
 from qbounds.errors import ConvergenceError
-from qbounds.expected_delay._slots import Rows, Slots
+from qbounds.expected_delay._slots import Arrivals, Rows, Slots
 from qbounds.expected_delay._state_set import StateSet, numbered
 
 
@@ -32,7 +32,7 @@ class Extent:
     def __init__(self, slots: Slots, phases: Rows) -> None:
         period, tops = slots.period, phases.max(axis=1).astype(np.intp)
         self.first = -((slots.first_empty(phases) - 1) // period)
-        self.highest_idle = tops + -phases.min(axis=1) // period * period
+        self.highest_idle = slots.group_end(tops) + -phases.min(axis=1) // period * period
         self.repeats_from = int(self.highest_idle.max()) + 1
         self.last = (self.repeats_from + period - 1 - tops) // period
         self.states = int((self.last - self.first + 1).sum())
@@ -50,7 +50,7 @@ class Chain:
         self._number = (np.cumsum(exists) - 1).reshape(exists.shape)
         row, self.phase = np.nonzero(exists)
         self._shift = row - 1
-        rung = self.phases.tops[self.phase] + self._shift * slots.period
+        rung = slots.group_end(self.phases.tops)[self.phase] + self._shift * slots.period
         self._gates = np.flatnonzero(np.diff(rung, append=rung[-1] + 1))
         self.top, self.states = int(rung.searchsorted(extent.repeats_from)), rung.size
 
@@ -89,16 +89,40 @@ class Chain:
     @cached_property
     def _kept_moves(self) -> list[tuple[Ints, Ints, Floats]]:
         kept = np.flatnonzero(self._target >= 0)
-        target, lift = self._locate(self.slots.after_arrival(self.phases.rows))
+        return [self._arrival_moves(), self._moves(kept, self._target[kept], self._lift[kept])]
+
+    def _arrival_moves(self) -> tuple[Ints, Ints, Floats]:
+        arrivals = self.slots.arrivals(self.phases.rows)
+        target, lift = self._locate(self.slots.after_arrival(self.phases.rows, arrivals))
         if target.min() < 0:
             raise ConvergenceError("an arrival leaves the kept set, because two hashes collided")
-        phase, shift = self.phase[:-1], self._shift[:-1]  # the ladder knows the last climb
-        arrivals = (
-            np.arange(phase.size),
-            self._state(target[phase], shift + lift[phase]),
-            np.full(phase.size, self.slots.arrival_rate),
-        )
-        return [arrivals, self._moves(kept, self._target[kept], self._lift[kept])]
+        state, move = self._from_each_state(arrivals)
+        count = state.searchsorted(self.states - 1)  # the ladder knows the last climb
+        state, move = state[:count], move[:count]
+        rate = self.slots.arrival_rate * arrivals.share[move]
+        return state, self._state(target[move], self._shift[state] + lift[move]), rate
+
+    def _from_each_state(self, arrivals: Arrivals) -> tuple[Ints, Ints]:
+        """Repeat each arrival of a phase for each of its states; return (state, arrival)."""
+        if not self.slots.grouped:
+            return np.arange(self.states), self.phase
+        counts = np.bincount(arrivals.source)
+        last, counts = np.cumsum(counts)[self.phase], counts[self.phase]
+        state = np.repeat(np.arange(self.states), counts)
+        return state, np.arange(state.size) + (last - np.cumsum(counts))[state]
+
+    @cached_property
+    def joins(self) -> Arrivals:
+        """The slots that an arrival may fill, with states for their sources."""
+        arrivals = self.slots.arrivals(self.phases.rows)
+        state, move = self._from_each_state(arrivals)
+        slot = arrivals.slot[move] + self._shift[state] * self.slots.period
+        return Arrivals(state, slot, arrivals.share[move])
+
+    @cached_property
+    def filled(self) -> Ints:
+        """`Slots.filled`, for each state."""
+        return self.slots.filled(self.phases.rows)[self.phase] + self._shift * self.slots.period
 
     def _removals(self) -> tuple[Ints, Ints, Floats]:
         """After each departure that leaves the set, remove top jobs until the state is kept."""
@@ -118,15 +142,19 @@ class Chain:
         target, lift = target[onwards[start]], lift[onwards[start]]
         return self._moves(self.spills, target, lift)
 
-    def solve(
-        self, side: Side, waiting: bool, tolerance: float, tick: Callable[[], None]
-    ) -> ModelMean[LadderSolution]:
-        """Solve the model that removes (lower) or blocks (upper), for `cost`."""
+    def stationary(self, side: Side, tolerance: float, tick: Callable[[], None]) -> LadderSolution:
+        """Solve the model that removes (lower) or blocks (upper)."""
         moves = self._kept_moves + ([self._removals()] if side == "lower" else [])
         source, target, rate = map(np.concatenate, zip(*moves, strict=True))
         above = self._state(self.phase[: self.top], self._shift[: self.top] + 1)
         ladder = Ladder(source, target, rate, self._gates, self.slots.arrival_rate, self.top, above)
-        solution = solve_ladder(ladder, tolerance, tick)
+        return solve_ladder(ladder, tolerance, tick)
+
+    def solve(
+        self, side: Side, waiting: bool, tolerance: float, tick: Callable[[], None]
+    ) -> ModelMean[LadderSolution]:
+        """Enclose one model's mean of `cost`."""
+        solution = self.stationary(side, tolerance, tick)
         return ModelMean(*solution.mean(partial(self.cost, waiting)), solution)
 
     def cost(self, waiting: bool, decay: float) -> Floats:

@@ -8,9 +8,13 @@ import numpy as np
 from qbounds._arguments import EPSILON
 from qbounds._arrays import Floats
 from qbounds.bounding.bracket import Bracket, round_off
+from qbounds.bounding.tails import Interval
 from qbounds.expected_delay.model import ExpectedDelay
 from qbounds.markov.sojourn import NEGLIGIBLE
 from qbounds.results import Bounds, Measure
+
+# In units of a server's spare capacity. The best is near 1, or more in light traffic.
+_THETAS = np.append(1 - np.geomspace(1e-3, 0.9, 30), np.geomspace(1, 30, 40))
 
 
 class FullService(NamedTuple):
@@ -62,6 +66,31 @@ def closed_forms(cluster: ExpectedDelay, waiting: bool) -> Bracket:
     lower = (pooled.waiting if waiting else pooled.jobs) * (1 - pooled.error) - NEGLIGIBLE
     upper = cluster.servers * cluster.load / (1 - cluster.load)
     return Bracket(max(lower, 0.0), upper, "full service", "drift")
+
+
+def tail_by_drift(cluster: ExpectedDelay, own: bool, t: float) -> Interval:
+    """Bound the chance that the wait, with the job's own service if ``own``, is longer than t.
+
+    From below, no service is quicker than the fastest server's. From above, Markov's inequality
+    applies to the time and to its exponential, whose means two drift arguments bound.
+    """
+    fastest, load = max(cluster.service_rates), cluster.load
+    rates, services = np.divide(cluster.service_rates, fastest), min(t * fastest, 1e300)
+    slack = 4 * round_off(cluster.servers, load)
+    lower = max(math.exp(-services) * (1 - 4 * EPSILON * min(services + 1, 1e3)) - NEGLIGIBLE, 0.0)
+    spare = float(rates.sum()) * (1 - load) * (1 - slack)
+    if not (spare > 0 and services > 0):
+        return Interval(lower * own, 1.0)
+    by_mean = cluster.servers / spare / services
+
+    distinct, counts = np.unique(rates, return_counts=True)
+    # Each theta in a wide range gives a bound, if the servers' discounts leave room to spare.
+    thetas = spare / cluster.servers * _THETAS
+    discounts = -distinct * np.expm1(-thetas[:, None] / distinct)
+    left = spare - discounts @ counts * (1 + slack)
+    decays = discounts[left > 0, 0] * (1 - slack)
+    by_exponential = (spare / left[left > 0] * np.exp(-decays * services)).min(initial=1.0)
+    return Interval(lower * own, min(by_mean, float(by_exponential)) * (1 + slack) + NEGLIGIBLE)
 
 
 def in_measure(jobs: Bracket, cluster: ExpectedDelay, measure: Measure, rtol: float) -> Bounds:

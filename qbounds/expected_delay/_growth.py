@@ -30,14 +30,19 @@ class _Front(NamedTuple):
 
 
 def starting_phases(slots: Slots, max_states: int, tick: Callable[[], None]) -> Rows:
-    """Return the gates, and round each about enough phases to keep blocking stable."""
-    gates = slots.gates(np.arange(1, slots.period + 1))
+    """Return the staircase, and round it about enough phases to keep blocking stable."""
+    known = StateSet(slots.staircase())
     cutoff = (1 - slots.load) / 10
     most = min(max(_SMALL_CHAIN, 30 * slots.period), max_states)
-    front = _departures(slots, _Front(gates, np.ones(len(gates))), cutoff)
-    known = StateSet(gates)
+    front = _departures(slots, _Front(known.rows, _usual_flows(slots, known.rows)), cutoff)
     found = _follow(slots, known, front, cutoff, most, tick)
     return _best_that_fit(slots, known, found, cutoff, most, tick)[0]
+
+
+def _usual_flows(slots: Slots, rows: Rows) -> Floats:
+    """Share a unit of flow among the states that arrivals alone lead to, for each count of jobs."""
+    jobs = slots.filled(rows)
+    return 1 / np.bincount(jobs)[jobs]
 
 
 def grow(
@@ -178,6 +183,7 @@ def _closure(
         found = np.insert(found, place[new], rows[new], axis=0)
         first = np.insert(first, place[new], need[new])
         rows, need = rows[new | sooner], need[new | sooner]
-        onwards = np.concatenate([slots.after_arrival(rows), slots.without_top(rows)])
-        rows, need = slots.normalised(onwards)[0], np.tile(need, 2)
+        arrivals = slots.arrivals(rows)
+        onwards = np.concatenate([slots.after_arrival(rows, arrivals), slots.without_top(rows)])
+        rows, need = slots.normalised(onwards)[0], np.append(need[arrivals.source], need)
     return found, first

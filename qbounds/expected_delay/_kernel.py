@@ -26,7 +26,7 @@ class ClusterKernel:
             self._fractions[:] = 1
         self._unit = 1 / max(cluster.service_rates)
         self._arrivals, self._services, self._draws = streams(seed)
-        self._random_ties = by_length
+        self._random_ties = by_length or cluster.ties == "random"
         self._free = np.zeros(cluster.servers)
         self._leaves, self._server_of = np.empty(0), np.empty(0, dtype=np.intp)
 

@@ -1,11 +1,14 @@
-"""What a state budget allows for a cluster, and what to say when the rates' period is the cause."""
+"""What a state budget allows for a cluster, and what to say when its rates are the cause."""
 
 import reprlib
 
+from qbounds.errors import ModelError
+from qbounds.expected_delay._ties import bandwidth, staircase_size
 from qbounds.expected_delay.model import ExpectedDelay
 
 _STATES_A_RUNG = 20  # a rung takes at least as long to solve as this many states
 _PLAIN_SERVERS = 16  # a state's row of ranks outweighs its other data from this width on
+_PLAIN_BANDWIDTH = 64  # from here on, the fill in a rung's LU factors outweighs the other work
 _LARGEST_CHANGE = 0.02  # in a rate, that is worth suggesting
 _MOST_RANKS = 2**30  # ranks are 32-bit
 
@@ -26,6 +29,39 @@ def fits_period(cluster: ExpectedDelay, max_states: int) -> bool:
     return cluster.servers <= rungs and cluster._period_within(rungs)
 
 
+def search_budget(cluster: ExpectedDelay, max_states: int) -> int:
+    """Return the states that a search may use, or 0 if even the smallest kept set has more."""
+    if not fits_period(cluster, max_states):
+        return 0
+    budget = most_states(cluster, max_states)
+    if cluster.ties != "random":
+        return budget
+    budget = budget * _PLAIN_BANDWIDTH**2 // max(bandwidth(cluster.weights), _PLAIN_BANDWIDTH) ** 2
+    return budget if budget and 2 * staircase_size(cluster.weights) < budget else 0
+
+
+def budget_advice(cluster: ExpectedDelay, max_states: int) -> str:
+    """Return sentences to add to the warning of a search that ran out of states."""
+    if not fits_period(cluster, max_states):
+        return period_advice(cluster, max_states)
+    if search_budget(cluster, max_states) == most_states(cluster, max_states):
+        return period_advice(cluster, max_states)
+    return (
+        f". With random ties among {cluster.servers:,} servers of {len(set(cluster.weights))} "
+        "different rates, a tie can be partly filled in too many ways for that budget. "
+        "qbounds.simulate has no such limit, and ties='fastest' or 'slowest' needs fewer states."
+    )
+
+
+def require_fixed_ties(cluster: ExpectedDelay) -> None:
+    """Refuse random ties, unless the servers are equal and so the rule makes no difference."""
+    if cluster.ties == "random" and not cluster._equal_servers:
+        raise ModelError(
+            "the models with a limit on the imbalance need ties='fastest' or 'slowest', not "
+            "'random'; use qbounds.bound"
+        )
+
+
 def period_advice(cluster: ExpectedDelay, max_states: int) -> str:
     """Return sentences to add to a message, if the rates' period is a cause of the trouble."""
     longest, fits = (most_rungs(cluster, max_states) - 1) // 2, fits_period(cluster, max_states)
@@ -39,9 +75,10 @@ def period_advice(cluster: ExpectedDelay, max_states: int) -> str:
         pairs = zip(rounded.service_rates, cluster.service_rates, strict=True)
         if (change := max(abs(new / old - 1) for new, old in pairs)) < _LARGEST_CHANGE:
             alike = cluster._agreement(rounded)
+            ties = "at random" if rounded.ties == "random" else f"to the {rounded.ties}"
             return (
                 f"{cause}. The cluster's .rounded({shorter}) has rates in the ratio "
-                f"{reprlib.repr(rounded.weights)}, with ties to the {rounded.ties}. That keeps the "
+                f"{reprlib.repr(rounded.weights)}, with ties {ties}. That keeps the "
                 f"load, changes no rate by more than {change * 105:.2g}%, and routes at least the "
                 f"first {alike:,} jobs of a burst as before. Its bounds hold for those rates only."
             )

@@ -9,6 +9,10 @@ A state is stored as a row with the rank of each server's last job, so a server 
 is below 1. The row's largest rank is its *top*, and the empty slots below the top are *holes*.
 The top rises only from a state with no holes, a *gate*, so the chain is a ladder with one rung a
 slot. Servers are in the order in which they win ties, and time is in units of the fastest service.
+
+With random ties, the tied slots of unequal servers form a *group*, and an arrival fills any empty
+slot of the first group that has one. A whole group is then one rung, and its gate is the state
+with that group and all earlier ones full. Every other slot is a group by itself.
 """
 
 from typing import NamedTuple
@@ -17,6 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qbounds._arrays import Floats, Ints
+from qbounds.expected_delay._ties import group_ends
 from qbounds.expected_delay.model import ExpectedDelay
 
 Rows = NDArray[np.int32]
@@ -30,11 +35,25 @@ class Departures(NamedTuple):
     rate: Floats
 
 
+class Arrivals(NamedTuple):
+    """One entry for each source row and each slot that an arrival may fill there."""
+
+    source: Ints
+    slot: Rows
+    share: Floats
+
+
 class Slots:
     """The order of a cluster's slots, and the moves of its chain.
 
     If ``lumped``, equal servers are listed longest queue first. An arrival keeps that order, and
-    a departure from any of several equal queues is taken from the last of them.
+    a departure from any of several equal queues is taken from the last of them. Random ties
+    need that.
+
+    Attributes
+    ----------
+    grouped
+        Whether any group has more than one slot.
     """
 
     def __init__(self, cluster: ExpectedDelay, lumped: bool = True) -> None:
@@ -49,9 +68,15 @@ class Slots:
         server = np.repeat(np.arange(self.servers), weights)
         length = np.arange(self.period) - self._first[server] + 1
         # Division rounds correctly, so equal fractions tie and the stable sort puts them in order.
-        order = np.argsort(length / weights[server], kind="stable")
+        heights = length / weights[server]
+        order = np.argsort(heights, kind="stable")
         self._rank = np.argsort(order) + 1
+        to_end = np.zeros(self.period, dtype=np.int32)
+        if cluster.ties == "random":
+            to_end[:] = group_ends(heights[order], weights[server[order]]) - np.arange(self.period)
+        self.grouped = bool(to_end.any())
         # These are indexed by rank modulo the period.
+        self._to_end = np.roll(to_end, 1)
         server, length = np.roll(server[order], 1), np.roll(length[order], 1)
         rank = self.ranks(length, server)
         self._server, self._length = server, length - weights[server] * (rank // self.period)
@@ -66,12 +91,37 @@ class Slots:
         periods, place = np.divmod(ranks, self.period)
         return self._length[place] + periods * self.weights[self._server[place]]
 
+    def server_of(self, ranks: Rows) -> Ints:
+        return self._server[ranks % self.period]
+
+    def group_end(self, ranks: Rows) -> Rows:
+        """Return the rank of the last slot in each slot's group. A state's rung is its top's."""
+        return ranks + self._to_end[ranks % self.period] if self.grouped else ranks
+
     def first_empty(self, rows: Rows) -> Rows:
         return (rows + self._up[rows % self.period]).min(axis=1)
 
-    def after_arrival(self, rows: Rows) -> Rows:
-        slot, targets = self.first_empty(rows), rows.copy()
-        targets[np.arange(len(rows)), self._server[slot % self.period]] = slot
+    def filled(self, rows: Rows) -> Ints:
+        """Count the full slots up to the end of the first group that has an empty one."""
+        next_slots = rows + self._up[rows % self.period]
+        end = self.group_end(next_slots.min(axis=1))
+        return end - (next_slots <= end[:, None]).sum(axis=1)
+
+    def arrivals(self, rows: Rows) -> Arrivals:
+        """List the slots, in order of source. The first of several equal queues stands for all."""
+        first_empty = self.first_empty(rows)
+        if not self.grouped:
+            return Arrivals(np.arange(len(rows)), first_empty, np.ones(len(rows)))
+        source, last, count = self._runs(rows)
+        slot = rows[source, last - count + 1]
+        slot += self._up[slot % self.period]
+        tied = slot <= self.group_end(first_empty)[source]
+        source, slot, count = source[tied], slot[tied], count[tied]
+        return Arrivals(source, slot, count / np.bincount(source, count)[source])
+
+    def after_arrival(self, rows: Rows, arrivals: Arrivals) -> Rows:
+        targets = rows[arrivals.source] if self.grouped else rows.copy()
+        targets[np.arange(len(targets)), self.server_of(arrivals.slot)] = arrivals.slot
         return targets
 
     def after_departure(self, rows: Rows, server: Ints) -> Rows:
@@ -83,20 +133,42 @@ class Slots:
         return self.after_departure(rows, rows.argmax(axis=1))
 
     def departures(self, rows: Rows) -> Departures:
+        source, server, count = self._runs(rows)
+        return Departures(source, server, self.rates[server] * count)
+
+    def _runs(self, rows: Rows) -> tuple[Ints, Ints, Ints]:
+        """Return the row, last server and size of each run of equal servers with equal queues."""
         last_of_run = np.ones(rows.shape, dtype=bool)
         last_of_run[:, :-1] = ~self._like_next[:-1] | (rows[:, 1:] != rows[:, :-1] + 1)
         ends = np.flatnonzero(last_of_run)
         source, server = np.divmod(ends, self.servers)
-        return Departures(source, server, self.rates[server] * np.diff(ends, prepend=-1))
+        return source, server, np.diff(ends, prepend=-1)
 
     def normalised(self, rows: Rows) -> tuple[Rows, Rows]:
         """Shift each row by whole periods so that its top is in the first; also return by what."""
         periods = (rows.max(axis=1) - 1) // self.period
         return rows - (periods * self.period)[:, None], periods
 
-    def gates(self, tops: Ints) -> Rows:
-        """Return the states with these tops and no holes."""
-        return self.ranks(self._levels(tops)[1])
+    def staircase(self) -> Rows:
+        """Return the states of the first period that arrivals alone lead to."""
+        ends = np.flatnonzero(np.roll(self._to_end, -1) == 0) + 1
+        gates = self.ranks(self._levels(ends)[1])
+        before = np.append(0, ends[:-1])
+        groups = np.flatnonzero(ends - before > 1)
+        partly = [self._partly_filled(gates[i], before[i]) for i in groups]
+        return np.concatenate([gates, *partly])
+
+    def _partly_filled(self, gate: Rows, before: int) -> Rows:
+        """List the ways to empty some, but not all, of a gate's slots of rank above ``before``."""
+        servers = np.flatnonzero(gate > before)
+        _, first, kind, sizes = np.unique(
+            self.weights[servers], return_index=True, return_inverse=True, return_counts=True
+        )
+        full_of_kind = np.indices((sizes + 1).tolist()).reshape(sizes.size, -1).T[1:-1]
+        empty = np.arange(servers.size) - first[kind] >= full_of_kind[:, kind]
+        rows = np.tile(gate, (len(empty), 1))
+        rows[:, servers] -= empty * self._down[gate[servers] % self.period]
+        return rows
 
     def _levels(self, tops: Ints) -> tuple[Ints, Ints]:
         """Count each server's slots that take no longer than each top; and that rank no higher."""

@@ -12,13 +12,17 @@ from qbounds._arguments import instance, one_of, whole
 from qbounds._progress import Progress
 from qbounds.bounding.bracket import Bracket
 from qbounds.bounding.request import MAX_STATES, Effort, Found
-from qbounds.bounding.search import tighten
 from qbounds.errors import ModelError
 from qbounds.expected_delay._chain import Chain, Extent
 from qbounds.expected_delay._closed_forms import closed_forms, in_measure
-from qbounds.expected_delay._growth import starting_phases
-from qbounds.expected_delay._limits import fits_period, most_states, period_advice
+from qbounds.expected_delay._limits import (
+    fits_period,
+    most_states,
+    period_advice,
+    require_fixed_ties,
+)
 from qbounds.expected_delay._models import Models
+from qbounds.expected_delay._search import found, search
 from qbounds.expected_delay._slots import Slots
 from qbounds.expected_delay.model import ExpectedDelay
 from qbounds.results import MEASURES, Bounds, Measure
@@ -42,7 +46,7 @@ def imbalance_bounds(
     Parameters
     ----------
     cluster
-        The system.
+        The system. Its ties may not be random.
     imbalance
         The limit, 1 or more.
     measure
@@ -66,7 +70,7 @@ def imbalance_bounds(
     >>> print(imbalance_bounds(cluster, imbalance=5))
     [0.8483, 0.8512]
     """
-    instance("cluster", cluster, ExpectedDelay)
+    require_fixed_ties(instance("cluster", cluster, ExpectedDelay))
     imbalance, max_states = whole("imbalance", imbalance), whole("max_states", max_states)
     waiting = one_of("measure", measure, MEASURES) == "waiting_time"
     budget, phases = most_states(cluster, max_states), None
@@ -91,20 +95,7 @@ def imbalance_bounds(
 
 def mean_bounds(cluster: ExpectedDelay, measure: Measure, effort: Effort) -> Found:
     """Do the work of `qbounds.bound`, on arguments that it has checked."""
-    waiting, max_states = measure == "waiting_time", effort.budget
-    bracket, out_of_states = closed_forms(cluster, waiting), True
-    if bracket.gap > effort.aim and fits_period(cluster, max_states):
-        slots, budget = Slots(cluster), most_states(cluster, max_states)
-        with Progress("qbounds", effort.progress) as bar:
-            chain = Chain(slots, starting_phases(slots, budget, bar.tick))
-            out_of_states = tighten(
-                bracket,
-                Models(chain, waiting, bar.tick),
-                rtol=effort.aim,
-                max_states=budget,
-                progress=bar,
-            )
-    result = in_measure(bracket, cluster, measure, effort.rtol)
-    if result.converged or not out_of_states:
-        return Found(result)
-    return Found(result, max_states, period_advice(cluster, max_states))
+    waiting = measure == "waiting_time"
+    bracket = closed_forms(cluster, waiting)
+    stopped = search(bracket, cluster, lambda chain, tick: Models(chain, waiting, tick), effort)
+    return found(in_measure(bracket, cluster, measure, effort.rtol), cluster, effort, stopped)

@@ -98,7 +98,7 @@ def capacity_bounds(
     Parameters
     ----------
     cluster
-        The system.
+        The system. Its ties may not be random, here or in any of the paper's models.
     imbalance
         The paper's d, 1 or more: the limit on `ExpectedDelay.imbalance`.
     capacity

@@ -14,8 +14,9 @@ from qbounds._arguments import count, entries, one_of, positive, rates_for, stab
 from qbounds._arrays import Ints
 from qbounds.errors import ModelError
 from qbounds.expected_delay._ratios import common_denominator, exact_ratios, nearest_weights
+from qbounds.expected_delay._ties import group_ends
 
-Ties = Literal["fastest", "slowest"]
+Ties = Literal["fastest", "slowest", "random"]
 State = tuple[int, ...]
 
 _LONGEST_ROUNDING = 1_000_000
@@ -41,8 +42,8 @@ class ExpectedDelay:
     arrival_rate
         Jobs per unit of time, over all servers.
     ties
-        Whether a tie goes to the ``"fastest"`` or the ``"slowest"`` of the tied servers. Among
-        equal servers it goes to the first.
+        Whether a tie goes to the ``"fastest"`` or the ``"slowest"`` of the tied servers, and
+        among equal servers to the first. With ``"random"``, each tied server is equally likely.
 
     Raises
     ------
@@ -100,7 +101,8 @@ class ExpectedDelay:
         """Return a cluster with nearly these rates, the same load, and at most this period.
 
         Rounding makes new ties, and the way that a tie goes can move a mean by several percent. So
-        the result takes whichever rule for ties imitates the original routing for longer.
+        the result takes whichever rule for ties imitates the original routing for longer. It has
+        random ties only if the original does.
 
         Examples
         --------
@@ -113,19 +115,28 @@ class ExpectedDelay:
             return self
         weights = nearest_weights(self.service_rates, min(period, _LONGEST_ROUNDING))
         rates = tuple(math.fsum(self.service_rates) / int(weights.sum()) * weights)
-        rules: tuple[Ties, ...] = (self.ties, *get_args(Ties))
+        rules: tuple[Ties, ...] = (self.ties, "fastest", "slowest")
         return max((replace(self, service_rates=rates, ties=t) for t in rules), key=self._agreement)
 
     def route(self, state: Iterable[int]) -> int:
         """Return the position of the server that a job joins, given the queue lengths.
+
+        Raises
+        ------
+        ModelError
+            If ties are random. `transitions` then lists each server that the job may join.
 
         Examples
         --------
         >>> ExpectedDelay(service_rates=(1, 3), arrival_rate=2).route((0, 2))
         1
         """
-        lengths = self._lengths(state)
-        return min(self._priority, key=lambda i: (lengths[i] + 1) / self._ratios[i])
+        if self.ties == "random":
+            raise ModelError(
+                "route names one server, so it needs ties='fastest' or 'slowest', not 'random'; "
+                "transitions lists every server that a job may join"
+            )
+        return self._candidates(self._lengths(state))[0]
 
     def imbalance(self, state: Iterable[int]) -> int:
         """Return the most jobs by which any queue lags the one that has the most work.
@@ -161,19 +172,36 @@ class ExpectedDelay:
     def transitions(self, state: Iterable[int]) -> list[tuple[State, float]]:
         """List the moves out of a tuple of queue lengths, as `qbounds.markov` expects them.
 
+        The arrival comes first. With random ties, the tied servers share its rate equally.
+
         Examples
         --------
         >>> ExpectedDelay(service_rates=(2, 1), arrival_rate=2.5).transitions((1, 1))
         [((2, 1), 2.5), ((0, 1), 2.0), ((1, 0), 1.0)]
+        >>> ExpectedDelay(service_rates=(2, 1), arrival_rate=2.5, ties="random").transitions((1, 0))
+        [((2, 0), 1.25), ((1, 1), 1.25), ((0, 0), 2.0)]
         """
         lengths = self._lengths(state)
 
         def changed(server: int, by: int) -> State:
             return (*lengths[:server], lengths[server] + by, *lengths[server + 1 :])
 
-        arrival = (changed(self.route(lengths), +1), self.arrival_rate)
+        candidates = self._candidates(lengths)
+        arrivals = [(changed(i, +1), self.arrival_rate / len(candidates)) for i in candidates]
         departures = [(changed(i, -1), self.service_rates[i]) for i, n in enumerate(lengths) if n]
-        return [arrival, *departures]
+        return arrivals + departures
+
+    def _candidates(self, lengths: State) -> list[int]:
+        """The servers that a job may join, each as likely as the others."""
+
+        def stay(server: int) -> Fraction:
+            return (lengths[server] + 1) / self._ratios[server]
+
+        first = min(self._priority, key=stay)
+        if self.ties != "random":
+            return [first]
+        least = stay(first)
+        return [server for server in range(self.servers) if stay(server) == least]
 
     def _lengths(self, state: Iterable[int]) -> State:
         lengths = entries("state", state, count)
@@ -187,9 +215,9 @@ class ExpectedDelay:
 
     @cached_property
     def _type(self) -> tuple[int, ...]:
-        """Number the distinct rates, in the order in which they win ties."""
+        """Number the distinct rates, in the order in which they win ties, or else fastest first."""
         ratio_of = dict(zip(self.service_rates, self._ratios, strict=True))
-        ordered = sorted(set(ratio_of.values()), reverse=self.ties == "fastest")
+        ordered = sorted(set(ratio_of.values()), reverse=self.ties != "slowest")
         number = {ratio: i for i, ratio in enumerate(ordered)}
         type_of = {rate: number[ratio] for rate, ratio in ratio_of.items()}
         return tuple(type_of[rate] for rate in self.service_rates)
@@ -208,14 +236,23 @@ class ExpectedDelay:
         weights, periods = np.array(other.weights), 2 + 1000 // other.period
         slots = (periods + 1) * weights
 
-        def filling(cluster: Self) -> Ints:
+        def filling(cluster: Self) -> tuple[Ints, Ints]:
+            """Return the weight of each slot's server, and the end of the slot's tie group."""
             server = np.repeat(cluster._priority, slots[cluster._priority])
             length = np.concatenate([np.arange(slots[i]) + 1 for i in cluster._priority])
             fractions = np.array([r.as_integer_ratio() for r in cluster._ratios], dtype=float)
             delay = length * fractions[server, 1] / fractions[server, 0]
-            return weights[server[np.argsort(delay, kind="stable")[: periods * other.period]]]
+            order = np.argsort(delay, kind="stable")
+            ends = np.arange(order.size)
+            if cluster.ties == "random":
+                ends = group_ends(delay[order], np.array(cluster._type)[server[order]])
+            jobs = periods * other.period
+            return weights[server[order[:jobs]]], ends[:jobs]
 
-        return int(np.argmax(np.append(filling(self) != filling(other), True)))
+        (own_weights, own_ends), (other_weights, other_ends) = filling(self), filling(other)
+        differ = (own_weights != other_weights) | (own_ends != other_ends)
+        # A difference anywhere in a group can affect the first job that reaches the group.
+        return int(own_ends.searchsorted(np.argmax(np.append(differ, True))))
 
     def _period_within(self, limit: int) -> bool:
         """Test the period without computing it, for it may have thousands of digits."""

@@ -86,7 +86,7 @@ def test_rounding_keeps_the_load_and_stays_near(rates, period):
         ({"service_rates": (math.nan, 2)}, r"service_rates\[0\] .* not nan"),
         ({"service_rates": (1e20, 1)}, "differ by a factor of at most"),
         ({"arrival_rate": 0}, "arrival_rate must be a positive"),
-        ({"ties": "random"}, "ties must be one of 'fastest', 'slowest', not 'random'"),
+        ({"ties": "first"}, "ties must be one of 'fastest', 'slowest', 'random', not 'first'"),
     ],
 )
 def test_bad_arguments_are_named(change, message):

@@ -8,8 +8,8 @@ from systems import cluster
 import qbounds as qb
 
 
-@pytest.mark.parametrize("ties", ["fastest", "slowest"])
-def test_both_tie_rules_match_the_chain(ties):
+@pytest.mark.parametrize("ties", ["fastest", "slowest", "random"])
+def test_each_tie_rule_matches_its_chain(ties):
     truth = cluster_reference.capped((1, 3, 2), 3.0, 30, ties)
     system = cluster((0.1, 0.3, 0.2), 0.5, ties=ties)
     for measure, value in zip(["response_time", "waiting_time"], truth, strict=True):

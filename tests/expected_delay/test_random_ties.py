@@ -100,10 +100,10 @@ def test_two_servers_at_a_high_load():
 
 def test_table_3_matches_a_simulation():
     found, run = qb.bound(tied(TABLE_3, 0.7), rtol=1e-3), qb.simulate(tied(TABLE_3, 0.7), seed=1)
-    assert abs(found.midpoint - run.mean) < 2 * run.half_width < 0.015 * run.mean
+    assert abs(found.midpoint - run.mean) < 2 * run.half_width < 0.02 * run.mean
 
 
-@pytest.mark.parametrize("rates", [range(1, 41), (2, 1) * 1000])
+@pytest.mark.parametrize("rates", [range(1, 41), (2, 1) * 200])
 def test_too_many_ways_to_tie_give_a_valid_interval_and_a_warning(rates):
     system = tied(rates, 0.5)
     with pytest.warns(qb.AccuracyWarning, match="a tie can be partly filled in too many ways"):

@@ -3,6 +3,7 @@
 The true values come from closed forms, or from solvers written here.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -128,7 +129,7 @@ def cheapest_drain(network: Network, start: Floats, costs: Floats) -> float | No
     stations = np.eye(3)[list(network.stations)].T
     work = stations @ (np.linalg.solve(np.eye(3) - routing.T, start) / rates)
     spare = 1 - stations @ np.array(network.class_loads)
-    first, last = (start / rates).min() / 30, 4 * (work / spare).sum()
+    first, last = (start / rates).min() / 30, 300 * (work / spare).sum()
     lengths = np.diff(np.append(0, np.geomspace(first, last, 400)))
     each, before = sparse.eye_array(lengths.size), sparse.eye_array(lengths.size, k=-1)
     inflow = np.kron(lengths, network.arrival_rates)
@@ -143,7 +144,9 @@ def cheapest_drain(network: Network, start: Floats, costs: Floats) -> float | No
         A_ub=sparse.hstack([0 * sparse.kron(each, stations), sparse.kron(each, stations / rates)]),
         b_ub=np.repeat(lengths, 3),
     )
-    return float(found.fun + lengths[0] * (costs @ start) / 2) if found.success else None
+    if not found.success or found.x[weights.size - 30 : weights.size].max() > 1e-6 * start.max():
+        return None  # fluid that is left at the end would escape its cost
+    return float(found.fun + lengths[0] * (costs @ start) / 2)
 
 
 def control(point: Point) -> Comparison | None:
@@ -300,7 +303,9 @@ def coupled(point: Point) -> Comparison | None:
         if n:
             yield 0, n - 1, mu[1] if level else solo[1]
 
-    truth = strip_means(moves, 100)
+    # Needless states would only add their round-off to a very small mean.
+    width = 2 + math.ceil(math.log(1e-9) / math.log(second / min(mu[1], solo[1])))
+    truth = strip_means(moves, width)
     if truth is None:
         return None
 

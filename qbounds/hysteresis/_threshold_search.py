@@ -87,7 +87,11 @@ class Search:
         self.outcome(start)
         quickest = self._quick_enough(tightest(len(start)))
         free = self._priced(0.0)
-        self._descend(start if free(self.outcome(start)) < math.inf else quickest, free)
+        # The lowest thresholds go first. From high ones, a server that is hardly ever used would
+        # show no slope to follow.
+        self._descend(quickest, free)
+        if self._best(free) == start:
+            self._descend(start, free)
         self._spread(self._price_of_delay(quickest))
         return self._descend(self._best(self._limited), self._limited, last=True)
 

@@ -68,7 +68,7 @@ def best_thresholds(
     Parameters
     ----------
     scaler
-        Gives the rates, the number of servers, and the thresholds to start from.
+        Gives the rates, the number of servers, and thresholds that the result must match or beat.
     holding_cost
         Per job in the system, per unit of time.
     running_cost

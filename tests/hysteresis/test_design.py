@@ -64,6 +64,12 @@ def test_under_a_limit_it_is_within_1_percent_of_exhaustive_search(load, setup, 
     assert found.cost <= 1.01 * fewest and again.jobs[0] <= load * limit
 
 
+def test_it_does_not_stay_where_a_server_is_never_used():
+    costs = {"holding_cost": 1, "start_cost": 7}
+    least = threshold_reference.every_design(2, 40, 0.44, 2).costs(**costs).min()
+    assert best_thresholds(scaler(0.44, 2, [40], [1]), **costs).cost == pytest.approx(least)
+
+
 def test_the_papers_example_takes_few_solves():
     example = scaler(270, 1200, (25, 50, 75, 100), (12, 24, 49, 74), service_rate=60)
     found = best_thresholds(example, start_cost=1, response_time=0.2)

@@ -1,5 +1,6 @@
 """The two modified models of Golubchik and Lui (1997), solved level by level."""
 
+import warnings
 from typing import get_args
 
 import numpy as np
@@ -8,12 +9,15 @@ from scipy.linalg.lapack import dgtsv
 from qbounds._arguments import one_of
 from qbounds._arrays import Floats
 from qbounds._progress import Progress
-from qbounds.errors import ConvergenceError
+from qbounds.errors import AccuracyWarning, ConvergenceError
 from qbounds.hysteresis._cells import MAX_STATES, Cells
 from qbounds.hysteresis._exact import exact
 from qbounds.hysteresis._tail import Tail
 from qbounds.hysteresis.model import Hysteresis, Variant
 from qbounds.hysteresis.solution import Solution
+
+_TOLERANCE = 0.1
+_ROUND_OFF = 1e-6  # a model is not on the wrong side by a smaller relative amount
 
 
 def decomposition(
@@ -39,17 +43,46 @@ def decomposition(
     max_states, progress
         As for `exact`.
 
+    Warns
+    -----
+    AccuracyWarning
+        If the mean wait is more than 10% from the real system's, or on the wrong side of it. The
+        real system is solved too, to find out. The rates of starting and stopping are the modified
+        model's own, and are not checked.
+
     Examples
     --------
-    >>> scaler = Hysteresis(arrival_rate=2.5, service_rate=1, setup_rate=0.2,
-    ...                     forward=(20, 24), reverse=(1, 2))
-    >>> decomposition(scaler, "upper").response_time < exact(scaler).response_time
-    True
+    >>> scaler = Hysteresis(arrival_rate=270, service_rate=60, setup_rate=1200,
+    ...                     forward=(25, 50, 75, 100), reverse=(12, 24, 49, 74))
+    >>> round(decomposition(scaler, "upper").response_time, 6)
+    0.328654
     """
     one_of("variant", variant, get_args(Variant))
     cells = Cells(scaler, max_states)
     if scaler._instant or scaler.servers == 1:
         return exact(scaler, max_states=max_states, progress=progress)
+    modified = _solve(scaler, cells, variant, progress)
+    real = exact(scaler, max_states=max_states, progress=progress)
+    if fault := _fault(modified.waiting_time, real.waiting_time, variant):
+        warnings.warn(
+            f"the {variant} model's mean wait, {modified.waiting_time:.6g}, is {fault} the real "
+            f"system's, {real.waiting_time:.6g}; use qbounds.hysteresis.exact",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return modified
+
+
+def _fault(modified: float, real: float, variant: Variant) -> str:
+    """Say how a modified model's mean wait would mislead, if it would."""
+    if variant == "upper" and modified < real * (1 - _ROUND_OFF):
+        return "below"
+    if variant == "lower" and modified > real * (1 + _ROUND_OFF):
+        return "above"
+    return "more than 10% from" if abs(modified - real) > _TOLERANCE * real else ""
+
+
+def _solve(scaler: Hysteresis, cells: Cells, variant: Variant, progress: bool) -> Solution:
     servers, offered, tail = scaler.servers, scaler.arrival_rate / scaler.service_rate, Tail(scaler)
     sets, shares, entering, up_rate = [np.ones(1)], np.ones(1), np.ones(1), offered  # eq. 21
     states = [np.zeros((3, 1), dtype=np.intp)]

@@ -4,15 +4,24 @@ Nothing here comes from `qbounds`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
-Moves = Callable[[int, tuple], Iterator[tuple[int, tuple, float]]]
+Phase = tuple[Any, ...]
+Move = tuple[int, Phase, float]
+Moves = Callable[[int, Phase], Iterator[Move]]
+Random = np.random.Generator
+Loop = TypeVar("Loop")
+
+
+def compiled(loop: Loop) -> Loop:
+    return cast(Loop, numba.njit(loop))
 
 
 def mean_level(
-    moves: Moves, phases: Sequence[tuple], repeats_from: int
+    moves: Moves, phases: Sequence[Phase], repeats_from: int
 ) -> tuple[float, np.ndarray]:
     """Solve a QBD by logarithmic reduction; return its mean level and its phases' probabilities.
 
@@ -55,10 +64,11 @@ def mean_level(
     return float(bottom @ height), bottom @ weight
 
 
-@numba.njit
-def priority_run(servers, arrivals, services, jumps):
+@compiled
+def priority_run(
+    rng: Random, servers: int, arrivals: np.ndarray, services: np.ndarray, jumps: int
+) -> np.ndarray:
     """Return each class's response time in each of 21 parts of a run under preemptive priority."""
-    np.random.seed(1)
     size = arrivals.size
     jobs, rates = np.zeros(size), np.concatenate((arrivals, arrivals))
     area, came = np.zeros((21, size)), np.full((21, size), 1e-9)
@@ -71,7 +81,7 @@ def priority_run(servers, arrivals, services, jumps):
             total = rates.sum()
             for c in range(size):
                 area[part, c] += jobs[c] / total
-            pick, event = np.random.random() * total, 0
+            pick, event = rng.random() * total, 0
             while event < 2 * size - 1 and pick >= rates[event]:
                 pick -= rates[event]
                 event += 1
@@ -83,10 +93,11 @@ def priority_run(servers, arrivals, services, jumps):
     return area / came
 
 
-@numba.njit
-def stealing_run(central, short, long, long_times, jumps):
+@compiled
+def stealing_run(
+    rng: Random, central: bool, short: float, long: float, long_times: np.ndarray, jumps: int
+) -> np.ndarray:
     """Return both classes' response times in each of 21 parts of a run of cycle stealing."""
-    np.random.seed(1)
     shorts = longs = 0  # `shorts` counts a stolen job too
     stolen, left = False, np.inf  # `left` is what is left of the long job in service
     area, came = np.zeros((21, 2)), np.full((21, 2), 1e-9)
@@ -97,10 +108,10 @@ def stealing_run(central, short, long, long_times, jumps):
             else:
                 serving = min(shorts - stolen, 1) + stolen
             total = short + long + serving
-            stay = np.random.exponential() / total
+            stay = rng.exponential() / total
             area[part, 0] += shorts * min(stay, left)
             area[part, 1] += longs * min(stay, left)
-            pick, freed = np.random.random() * total, False
+            pick, freed = rng.random() * total, False
             if left < stay:
                 longs, left, freed = longs - 1, np.inf, True
             else:
@@ -117,14 +128,21 @@ def stealing_run(central, short, long, long_times, jumps):
                     stolen = stolen and pick >= short + long + 1
             may_start = (freed or shorts < 2) if central else not stolen
             if longs > 0 and left == np.inf and may_start:
-                left = long_times[np.random.randint(long_times.size)]
+                left = long_times[int(rng.random() * long_times.size)]
     return area / came
 
 
-@numba.njit
-def gang_run(arrivals, services, slots, quanta, overheads, jumps):
+@compiled
+def gang_run(
+    rng: Random,
+    arrivals: np.ndarray,
+    services: np.ndarray,
+    slots: np.ndarray,
+    quanta: np.ndarray,
+    overheads: np.ndarray,
+    jumps: int,
+) -> np.ndarray:
     """Return each class's response time in each of 21 parts of a run of gang scheduling."""
-    np.random.seed(1)
     size, arriving = arrivals.size, arrivals.sum()
     jobs, turn, running = np.zeros(size), 0, False
     area, came = np.zeros((21, size)), np.full((21, size), 1e-9)
@@ -135,7 +153,7 @@ def gang_run(arrivals, services, slots, quanta, overheads, jumps):
             stay = 1 / (arriving + serving + ending)
             for c in range(size):
                 area[part, c] += jobs[c] * stay
-            pick = np.random.random() / stay
+            pick = rng.random() / stay
             if pick < arriving:
                 comer = 0
                 while comer < size - 1 and pick >= arrivals[comer]:
@@ -154,7 +172,9 @@ def gang_run(arrivals, services, slots, quanta, overheads, jumps):
     return area / came
 
 
-def settled(parts: np.ndarray) -> np.ndarray | None:
+def settled(parts: np.ndarray) -> list[float] | None:
     """Return a run's means after its first part, if their standard errors are below 1%."""
     means = parts[1:].mean(axis=0)
-    return means if (parts[1:].std(axis=0, ddof=1) / 20**0.5 < 0.01 * means).all() else None
+    return (
+        means.tolist() if (parts[1:].std(axis=0, ddof=1) / 20**0.5 < 0.01 * means).all() else None
+    )

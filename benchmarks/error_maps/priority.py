@@ -1,18 +1,21 @@
 """Section 6.3: the moment fits, cycle stealing, preemptive priority and gang scheduling."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
+from counted_queues import Move, Phase, gang_run, mean_level, priority_run, settled, stealing_run
 from scipy import stats
 from worst_case import Approximation, Comparison, Point, between
 
-from counted_queues import gang_run, mean_level, priority_run, settled, stealing_run
 from qbounds.multiserver import cycle_stealing, gang_scheduling, moments, priority
 
+Call = Callable[[], tuple[float, ...]]
 
-def listed(values) -> str:
+
+def listed(values: Iterable[float]) -> str:
     return f"({', '.join(f'{value:.3g}' for value in values)})"
 
 
@@ -44,7 +47,14 @@ def stealing_case(point: Point, most: float) -> tuple[bool, float, float]:
     return central, limit * near_the_ends(point[2], 0.05, 0.99), long_load
 
 
-def stealing_call(central: bool, short: float, long: float, **size):
+def stealing_words(
+    central: bool, short: float, long_load: float, name: str, given: list[float]
+) -> str:
+    policy = "central queue" if central else "immediate dispatch"
+    return f"{policy}, loads {listed((short, long_load))}, {name} with moments {listed(given)}"
+
+
+def stealing_call(central: bool, short: float, long: float, **size: Any) -> Call:
     policy = cycle_stealing.central_queue if central else cycle_stealing.immediate_dispatch
     return lambda: policy(arrival_rates=(short, long), short_rate=1, **size).response_time
 
@@ -52,28 +62,26 @@ def stealing_call(central: bool, short: float, long: float, **size):
 def stealing_counted(point: Point) -> Comparison | None:
     """Long jobs are exponential, Erlang or two-phase hyperexponential, so the fit is the truth."""
     central, short, long_load = stealing_case(point, most=0.85)
-    mean, kind = between(point[3], 0.01, 1e4), min(int(3 * point[4]), 2)
-    slow = between(point[5], 1.2, 6)
-    starts, means = [
-        ([1], [1]),
-        ([1, 0], [0.5, 0.5]),
-        ([1 - 0.5 / slow, 0.5 / slow], [0.5 / (1 - 0.5 / slow), slow]),
-    ][kind]
-    means, long = mean * np.array(means), long_load / mean
-    given = [
-        math.factorial(k) * np.dot(starts, means**k) * (k + 1 if kind == 1 else 1)
-        for k in (1, 2, 3)
+    mean = between(point[3], 0.01, 1e4)
+    slow = between(point[5], 1.2, 6)  # these jobs bring half of the work
+    kinds: list[tuple[str, list[float], list[float]]] = [
+        ("exponential", [1], [1]),
+        ("Erlang", [1, 0], [0.5, 0.5]),
+        ("hyperexponential", [1 - 0.5 / slow, 0.5 / slow], [0.5 / (1 - 0.5 / slow), slow]),
     ]
+    name, starts, shape = kinds[min(int(3 * point[4]), 2)]
+    means, long = mean * np.array(shape), long_load / mean
+    given = [math.factorial(k + (name == "Erlang")) * np.dot(starts, means**k) for k in (1, 2, 3)]
     cap = 8 + int(14 * means.max() / mean * long_load / (1 - long_load) + 8 * long_load)
     if cap * len(means) > 200:
         return None
 
     # A phase is the number of long jobs and the stage in service, or "none", or "stolen".
-    def start(step: int, count: int, rate: float) -> Iterator[tuple[int, tuple, float]]:
+    def start(step: int, count: int, rate: float) -> Iterator[Move]:
         for stage, chance in enumerate(starts):
             yield step, (count, stage if count else "none"), rate * chance
 
-    def moves(level: int, phase: tuple) -> Iterator[tuple[int, tuple, float]]:
+    def moves(level: int, phase: Phase) -> Iterator[Move]:
         count, stage = phase
         idle = phase == (0, "none")
         yield (0, (0, "stolen"), short) if idle and not central else (1, phase, short)
@@ -87,7 +95,7 @@ def stealing_counted(point: Point) -> Comparison | None:
             yield -1, phase, min(level, 1)
         if stage == "stolen":
             yield from start(0, count, 1)
-        elif stage == 0 and kind == 1:
+        elif stage == 0 and name == "Erlang":
             yield 0, (count, 1), 1 / means[0]
         elif stage != "none":
             yield from start(0, count - 1, 1 / means[stage])
@@ -101,7 +109,7 @@ def stealing_counted(point: Point) -> Comparison | None:
         return None
     stolen = chances @ [stage == "stolen" for _, stage in phases]
     truth = (level + stolen) / short, chances @ [n for n, _ in phases] / long
-    system = f"{'central' if central else 'immediate'}, loads {listed((short, long_load))}, moments {listed(given)}"
+    system = stealing_words(central, short, long_load, name, given)
     return Comparison(system, stealing_call(central, short, long, long_moments=given), truth)
 
 
@@ -118,18 +126,17 @@ def long_times(kind: float, spread: float, mean: float) -> tuple[str, np.ndarray
     return name, times * mean / times.mean()
 
 
-def stealing_simulated(point: Point, by_moments: bool) -> Comparison | None:
+def stealing_simulated(point: Point) -> Comparison | None:
     central, short, long_load = stealing_case(point, most=0.95)
     mean = between(point[3], 0.1, 300)
     name, times = long_times(point[4], point[5], mean)
     given = [np.mean(times**k) for k in (1, 2, 3)]
     long = long_load / mean
-    run = stealing_run(central, short, long, times, 4_000_000)
+    run = stealing_run(np.random.default_rng(1), central, short, long, times, 4_000_000)
     if (truth := settled(run[:, :1])) is None:
         return None
-    size = {"long_moments": given} if by_moments else {"long_times": times}
-    call = stealing_call(central, short, long, **size)
-    system = f"{'central' if central else 'immediate'}, loads {listed((short, long_load))}, {name} with moments {listed(given)}"
+    call = stealing_call(central, short, long, long_times=times)
+    system = stealing_words(central, short, long_load, name, given)
     return Comparison(system, lambda: call()[:1], truth)
 
 
@@ -141,11 +148,13 @@ def stealing_by_moments(point: Point) -> Comparison:
     times = times[4::8] if point[4] < 0.6 else times
     given = [np.mean(times**k) for k in (1, 2, 3)]
     call = partial(stealing_call, central, short, long_load / given[0])
-    system = f"{'central' if central else 'immediate'}, loads {listed((short, long_load))}, {name} with moments {listed(given)}"
+    system = stealing_words(central, short, long_load, name, given)
     return Comparison(system, call(long_moments=given), call(long_times=times)())
 
 
-def priority_call(servers: int, loads: np.ndarray, rates: np.ndarray):
+def priority_call(
+    servers: int, loads: np.ndarray, rates: np.ndarray
+) -> tuple[str, np.ndarray, Call]:
     arrivals = servers * loads * rates
     system = f"{servers} servers, loads {listed(loads)}, service rates {listed(rates)}"
     call = partial(
@@ -164,7 +173,7 @@ def priority_counted(point: Point, classes: int, most_servers: int) -> Compariso
     rate = between(point[3], 1e-5, 1e3)
     system, arrivals, call = priority_call(servers, loads, np.append([rate] * (classes - 1), 1))
 
-    def moves(level: int, phase: tuple) -> Iterator[tuple[int, tuple, float]]:
+    def moves(level: int, phase: Phase) -> Iterator[Move]:
         (urgent,) = phase
         yield 1, phase, arrivals[-1]
         yield -1, phase, min(level, max(servers - urgent, 0))
@@ -183,7 +192,7 @@ def priority_simulated(point: Point) -> Comparison | None:
     loads = near_the_ends(point[2], 0.2, 0.93) * shares / shares.sum()
     rates = np.array([between(x, 0.03, 30) for x in point[8 : 8 + classes]])
     system, arrivals, call = priority_call(servers, loads, rates)
-    truth = settled(priority_run(servers, arrivals, rates, 8_000_000))
+    truth = settled(priority_run(np.random.default_rng(1), servers, arrivals, rates, 8_000_000))
     return None if truth is None else Comparison(system, call, truth)
 
 
@@ -213,13 +222,14 @@ def gang(point: Point, fewest: int, most: int, most_slots: int) -> Comparison | 
         "quanta": quanta,
         "overheads": overheads,
     }
-    run = gang_run(*machine.values(), 4_000_000)
+    run = gang_run(np.random.default_rng(1), arrivals, rates, slots, quanta, overheads, 4_000_000)
     truth = {c: means[0] for c in range(size) if (means := settled(run[:, [c]])) is not None}
     if len(truth) < size / 2:
         return None
-    system = ", ".join(f"{name} {listed(values)}" for name, values in machine.items())
+    system = ", ".join(f"`{name}` {listed(values)}" for name, values in machine.items())
     if size > 3:
-        system = f"{size} classes, load {(arrivals / rates / slots).sum():.2f}, up to {slots.max():.0f} slots"
+        load = (arrivals / rates / slots).sum()
+        system = f"{size} classes, load {load:.2f}, slots {listed(slots)}"
 
     def approximate() -> list[float]:
         times = gang_scheduling.fixed_point(**machine).response_time
@@ -250,7 +260,7 @@ MAPS = [
         "everywhere; it is exact",
         "simulation, to about 2%",
         6,
-        partial(stealing_simulated, by_moments=False),
+        stealing_simulated,
         40,
     ),
     Approximation(

@@ -59,7 +59,7 @@ class Machine(NamedTuple):
 
     @property
     def shortest_round(self) -> float:
-        """The mean time for a round of turns if every turn filled its slots; really it is no less."""
+        """The mean time for a round of turns if all slots were filled; really it is no less."""
         return float(self.overheads.sum() / (1 - self.loads.sum()))
 
     @property

@@ -156,5 +156,6 @@ def _conserving(machine: Machine, jobs: Floats) -> Floats:
     waiting = np.maximum(jobs - in_service, 0)
     if not waiting.any():
         return in_service
-    stretch = max(law.total - law.weights @ in_service, 0) / (law.weights @ waiting)
+    missing = law.total - float(law.weights @ in_service)
+    stretch = max(missing, 0) / float(law.weights @ waiting)
     return in_service + waiting * (stretch if machine.one_slot_each else max(stretch, 1))

@@ -90,15 +90,16 @@ def _strain(machine: Machine, guess: Decomposed, which: int) -> tuple[float, flo
     turns, used = guess.turns.copy(), guess.used.copy()
     turns[which], used[which] = machine.quanta[which], 1
     counted = [c for c, queue in enumerate(guess.queues) if queue and c != which]
+    if not counted:  # every turn is a whole quantum
+        return float(guess.strains[which]), 0.0
     strain, error = float(guess.strains[which]), np.inf
-    if not counted:  # every turn is a whole quantum, if the other classes really do fall behind
-        longest = machine.quanta.sum() + machine.overheads.sum()
-        behind = machine.loads * longest >= machine.quanta
-        return strain, 0.0 if np.delete(behind, which).all() else error
     chains = Chains(machine, guess._replace(turns=turns, used=used))
     for found in chains.growing(counted, _BUDGETS):
-        strain = float(machine.loads[which] / found.running[which])
+        strains = machine.loads / found.running
+        strain = float(strains[which])
         error = found.error * strain
+        if strain > 1 and np.delete(strains, counted).min() < 1:
+            return strain, np.inf  # a class that was taken to use all its quanta does not
         if error < abs(strain - 1) / 4:
             break
     return strain, error

@@ -5,7 +5,8 @@ jobs are an M/M/1 queue, whose generating function in z changes at the rate
 ``-s = -(1 - z)(a - 1/z)``. On the circle ``z = exp(i angle) / sqrt(a)`` that is real, and so is
 every unknown term that comes from an empty queue. The imaginary part of the balance equation is
 then a condition on one generating function alone, which Schwarz's integral solves. Section 6.3 of
-the book derives it. A busy period enters only through its transform, at the real points s.
+the book derives it for immediate dispatch. A busy period enters only through its transform, at the
+real points s.
 """
 
 import math
@@ -117,15 +118,21 @@ def central(streams: Streams) -> Solved:
 def _central(streams: Streams) -> Solved:
     """Solve for the states with no long job, which fix all the rest.
 
-    Let them have the generating function ``1 + one z + P(z)``, up to a factor. With
-    ``F = (2 + long + a - a z) P``, ``k = 1 + stretch (1 - a z)`` and ``d = 2 + a - a z + shifted - s``,
-    ``H = k (F / d + 1 + one z) - 2 - one z`` is a function of s alone, and so is real on the circle.
+    Let them have the generating function ``1 + one z + P(z)``, up to a factor, and write ::
+
+        F = (2 + long + a - a z) P
+        k = 1 + stretch (1 - a z)
+        d = 2 + a - a z + shifted - s
+        H = k (F / d + 1 + one z) - 2 - one z
+
+    Their balance equation says that H is a function of s alone, so it is real on the circle. The
+    divisor d comes from the time for which a long job waits behind two short ones.
     """
     short, long, circle = streams.short, streams.long, _Circle(streams)
     root = circle.root
     waiting = 1 + short + circle.drain + circle.shifted - circle.rate
     factor = (1 + circle.stretch * circle.drain) / waiting
-    # If E is analytic with the argument of k / d on the circle, then F E has a known imaginary part.
+    # If E is analytic, with the argument of k / d on the circle, F E has a known imaginary part.
     argument = np.angle(factor)
     known = circle.stretch * _SIN * np.exp(_conjugate(argument)) / np.abs(factor)
     from_none, from_one = known * root, known * (2 * root - 1 - 4 * root * _HALF) / root

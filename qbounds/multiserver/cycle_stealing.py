@@ -73,7 +73,7 @@ class _Jobs:
         else:
             raise ModelError("give either long_moments or long_times, and not both")
         require_stable(long * mean, "the load of the long jobs")
-        if not (1 / _WIDEST_RATIO < mean * rate and biased * rate < _WIDEST_RATIO):
+        if not (mean * rate > 1 / _WIDEST_RATIO and biased * rate < _WIDEST_RATIO):
             raise ModelError(
                 f"long jobs with the mean {mean:g} and the second moment {mean * biased:g} are too "
                 f"unlike those of short_rate={rate!r}; the limit is a factor of {_WIDEST_RATIO:g}"

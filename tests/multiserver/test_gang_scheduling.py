@@ -111,6 +111,24 @@ def test_one_slot_each_is_stable_up_to_the_polling_limit():
         fixed_point(**machine((0.334, 0.334), 1, 1, 0.5))
 
 
+def test_two_classes_are_stable_up_to_their_exact_limit():
+    def moves(state):  # class 0 never runs out
+        jobs, phase = state
+        yield from [((jobs + 1, phase), 1)] * (jobs < 80)
+        if phase == "second":
+            yield (jobs - 1, "second" if jobs > 1 else "back"), min(jobs, 8)
+            yield (jobs, "back"), 1 / 20
+        elif phase == "first":
+            yield (jobs, "away"), 1
+        else:
+            yield (jobs, "first" if phase == "back" else "second" if jobs else "back"), 20
+
+    limit = sum(p for (_, at), p in solve_by_states(moves, (0, "first")).items() if at == "first")
+    assert fixed_point(**machine((0.999 * limit, 1), (1, 8), (1, 20), 0.05)).jobs[0] > 500
+    with pytest.raises(qb.UnstableError, match=r"class 0 .* is 1\.001,"):
+        fixed_point(**machine((1.001 * limit, 1), (1, 8), (1, 20), 0.05))
+
+
 def test_half_empty_slots_take_time_from_the_others():
     # Section 6.3's chain gives class 0 the limit 0.17303.
     for call in (fixed_point, simulate):

@@ -246,9 +246,11 @@ def likely_wait(queue: ShortestQueue) -> Range:
 
     either_way = pooled * (0.1 * for_service + 0.07 * for_arrivals)
     either_way += for_arrivals * (0.25 * for_service + 0.8 * odd_service)
-    either_way += 0.55 * abs(found.interplay)
+    interplay = abs(found.interplay)
+    upwards = interplay * min(0.15 + 0.15 * interplay, 0.55)
     # Times that are steady but for a few long ones queue less than their variance suggests.
-    downwards = pooled * odd_service + odd_gaps * (12 * max(-found.service, 0) + 2 * odd_service)
+    downwards = 0.55 * interplay + pooled * odd_service
+    downwards += odd_gaps * (12 * max(-found.service, 0) + 2 * odd_service)
 
     always = 0.03 * pooled + 0.5 * found.tail_cut
     if queue.servers > _LARGEST_FOR_RETRIALS:  # scaling down misjudges a very rare wait
@@ -256,7 +258,7 @@ def likely_wait(queue: ShortestQueue) -> Range:
     fade = 1 / (1 + found.wait)  # in heavy traffic, only the two scvs matter
     slack = min(found.wait * (pooled * for_service + abs(found.arrivals)), 0.01)
     low = max(found.wait - slack, 0) * math.exp(-always - fade * (either_way + downwards))
-    high = (found.wait + slack) * math.exp(min(always + fade * either_way, 5))
+    high = (found.wait + slack) * math.exp(min(always + fade * (either_way + upwards), 5))
     return Range(low, high)
 
 

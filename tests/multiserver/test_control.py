@@ -83,17 +83,15 @@ def test_a_brief_first_phase_is_not_missed():
 
 def test_a_coarse_grid_is_made_finer():
     network = Network(
-        arrival_rates=(0.0198, 0.0059, 0),
-        service_rates=(0.0262, 9.71, 0.0419),
-        stations=(0, 0, 1),
-        routing=((0, 0.857, 0.143), (0, 0, 1), (0.004, 0, 0)),
+        arrival_rates=(9.7147, 2.9144, 0),
+        service_rates=(100, 9.6055, 100),
+        stations=(0, 1, 1),
+        routing=((0, 0.10856, 0.89144), (0, 0, 1), (0.63012, 0, 0)),
     )
-    given = {"start": (0.017, 31.6, 1), "holding_costs": (0.01, 2.75, 1)}
-    coarse, fine = (
-        optimal_draining(network, **given, steps=steps).cost(given["holding_costs"])
-        for steps in (10, 800)
-    )
-    assert coarse == pytest.approx(fine, rel=0.02)
+    given = {"start": (42.314, 0.0394, 1), "holding_costs": (8.9654, 0.013114, 1)}
+    found = optimal_draining(network, **given, steps=10).cost(given["holding_costs"])
+    # The value is from the error map's own program. Ten steps alone are 3.5% above it.
+    assert found == pytest.approx(253.3, rel=0.02)
 
 
 def test_no_prices_put_the_floor_above_the_optimum(monkeypatch):

@@ -7,14 +7,16 @@ own job. All times are exponential, and ``arrival_rate`` is the total over all s
 """
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from qbounds._arguments import count, positive, stable_load, whole
 from qbounds._arrays import Floats, Ints
-from qbounds.errors import ModelError
+from qbounds.classical import erlang_c
+from qbounds.errors import AccuracyWarning, ModelError
+from qbounds.multiserver._lone_server import LoneServer, Server
 from qbounds.results import Estimate
 from qbounds.simulation.compiling import compiled
 from qbounds.simulation.driver import CHUNK, checked_seed, mean_response, require_load, streams
@@ -22,6 +24,9 @@ from qbounds.simulation.driver import CHUNK, checked_seed, mean_response, requir
 __all__ = ["Migration", "fixed_point", "simulate"]
 
 _MOST = 10_000  # threshold, and probes
+_SLIGHT_HARM = 0.05
+_RARE_THEFT = 3000  # jobs for each theft
+_MOST_DOUBT = 0.08
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +81,18 @@ class _System:
         # A server with a long queue takes no one else's jobs, so migration cannot overload it.
         self.load = stable_load(self.arrival_rate, self.service_rate, self.servers)
 
+    def lone_server(self) -> LoneServer:
+        return LoneServer(self.load, self.slow, self.threshold)
+
+    def harm(self, server: Server) -> float:
+        """Return the log of the factor by which stealing multiplies the response time."""
+        return math.log(server.response_time * (1 - self.load))
+
+    def jobs_until_theft(self) -> float:
+        """Return roughly how many jobs pass for each theft, while no job has been slowed yet."""
+        eligible = self.load ** (self.threshold + 1)
+        return 1 / max(eligible * min((1 - self.load) * self.probes, 1), 1e-30)
+
 
 def fixed_point(
     *,
@@ -88,7 +105,14 @@ def fixed_point(
 ) -> Migration:
     """Approximate the system by one server in isolation, as if the others were independent of it.
 
-    The answer depends on ``servers`` only through the load, and suits a large number of them.
+    The answer depends on ``servers`` only through the load, and suits a large number of them. If
+    the equations have several solutions, it is the one with the least stealing.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the pool may be too small for the response time to be within 10%. Also if the pool can
+        both thrash and run for a long time without doing so, as no one number describes that.
 
     Examples
     --------
@@ -99,62 +123,50 @@ def fixed_point(
     """
     system = _System(servers, arrival_rate, service_rate, migrated_rate, threshold, probes)
 
-    def balanced(success: float) -> _Alone:
-        """Find the rate of theft at which servers lose as many jobs as they take."""
-        if success == 0:
-            return _Alone(system, 0.0, 0.0)
-
-        def excess(log_theft: float) -> float:
-            alone = _Alone(system, success, math.exp(log_theft))
-            return alone.eligible * math.exp(log_theft) - alone.emptying * success
-
-        # Thieves probe no faster than they finish jobs.
-        most = math.log(2 * system.probes)
-        log_theft = most if excess(most) <= 0 else brentq(excess, -700, most, xtol=1e-13)
-        return _Alone(system, success, math.exp(log_theft))
-
-    def shortfall(success: float) -> float:
-        return -math.expm1(system.probes * math.log1p(-balanced(success).eligible)) - success
-
-    success = brentq(shortfall, 0, 1, xtol=1e-14) if shortfall(0) > 1e-14 else 0.0
-    alone = balanced(success)
+    alone, *others = system.lone_server().fixed_points(system.probes)
+    if trouble := _two_regimes(system, alone, others) or _too_few_servers(system, alone):
+        warnings.warn(trouble, AccuracyWarning, stacklevel=2)
     return Migration(
-        response_time=alone.jobs / system.load / system.service_rate,
-        migrated=alone.emptying * success / system.load,
-        time_on_migrated=alone.emptying * success / system.slow,
+        response_time=alone.response_time / system.service_rate,
+        migrated=alone.stealing / system.load,
+        time_on_migrated=alone.stealing / system.slow,
     )
 
 
-class _Alone:
-    """One server whose probes succeed, and whose waiting jobs are taken, at given rates.
+def _two_regimes(system: _System, alone: Server, others: list[Server]) -> str:
+    worst = max([alone, *others], key=lambda server: server.response_time)
+    slow_to_start = system.jobs_until_theft() > _RARE_THEFT
+    calm = 1 / (1 - system.load) if slow_to_start else alone.response_time
+    if math.log(worst.response_time / calm) <= _SLIGHT_HARM:
+        return ""
+    return (
+        f"this pool can run for long with a response time near {calm / system.service_rate:.3g}, "
+        f"but a large one that starts to thrash stays near "
+        f"{worst.response_time / system.service_rate:.3g}; raise the threshold, or use "
+        "affinity.simulate for as many jobs as the pool will see"
+    )
 
-    A migrated job is taken on only with an empty queue, so that phase is entered only at length 1,
-    and its probabilities follow from a backward recursion. The cut equations give the rest.
-    """
 
-    def __init__(self, system: _System, success: float, theft: float) -> None:
-        load, slow, top = system.load, system.slow, system.threshold
-        # Above the threshold the migrated phase falls by the smaller root of a quadratic.
-        middle = load + slow + theft
-        decay = 2 * load / (middle + math.sqrt(middle**2 - 4 * theft * load))
-        ratios = np.full(top, load / (load + slow))
-        ratios[-1] = load / (load + slow - theft * decay)
-        # Per unit of flow into emptiness; entry n - 1 is for n jobs.
-        away = success / load * np.cumprod(ratios)
-        first_away = away[-1] * decay
-        home = np.empty(top)
-        home[0] = 1 - slow * away[0]
-        for n in range(1, top):
-            home[n] = load * (home[n - 1] + away[n - 1]) - slow * away[n]
-        away_above, last = first_away / (1 - decay), home[-1] + away[-1]
-        spare, away_excess = 1 + theft - load, away_above / (1 - decay)
-        # Sums over n > threshold of the cut equations, plain and weighted by n - threshold.
-        above = (load * last + (1 - slow) * away_above) / spare
-        excess = (load * (last + above) + (1 - slow) * away_excess) / spare
-        total = (1 - success) / load + home.sum() + away.sum() + above
-        self.emptying, self.eligible = float(1 / total), float(above / total)
-        self.jobs = float(np.arange(1, top + 1) @ (home + away) + top * above + excess)
-        self.jobs *= self.emptying
+def _too_few_servers(system: _System, alone: Server) -> str:
+    """Add up what a finite pool changes. The weights come from comparison with simulations."""
+    servers, harm = min(system.servers, 10**9), system.harm(alone)
+    if not system.probes:
+        return ""
+    # A thief may probe the same server twice.
+    distinct = (servers - 1) * (1 - (1 - 1 / (servers - 1)) ** system.probes)
+    fewer_probes = system.lone_server().fixed_points(distinct)[0]
+    doubt = 2.5 * abs(system.harm(fewer_probes) - harm) + abs(harm) / servers / 2
+    if harm > 0:  # thrashing dies out when no server happens to have a job to spare
+        doubt += harm / (1 + servers * alone.eligible) / 5
+    else:  # no stealing can remove the wait that one shared queue would have
+        shared_wait = erlang_c(servers, servers * system.load) / servers / (1 - system.load)
+        doubt -= math.expm1(harm) * shared_wait / alone.response_time
+    if doubt <= _MOST_DOUBT:
+        return ""
+    return (
+        f"the fixed point describes a very large pool, and with servers={system.servers} and this "
+        "policy it may be more than 10% off; use affinity.simulate"
+    )
 
 
 def simulate(
@@ -192,8 +204,12 @@ class _Kernel:
         self._system, (self._rng, *_) = system, streams(seed)
         self._lengths, self._away = np.zeros((2, system.servers), dtype=np.intp)
         self.arrival_rate, self.typical_response = system.arrival_rate, 1 / system.service_rate
-        relaxation = min(2 / (1 - system.load) ** 2, 4 * system.threshold**2) + 1 / system.slow
-        self.memory = system.servers * relaxation / 4 + 2 / (1 - system.load) ** 2
+        spare, typical = 1 - system.load, system.lone_server().fixed_points(system.probes)[0]
+        relaxation = min(2 / spare**2, 4 * system.threshold**2) + 1 / system.slow
+        relaxation = max(relaxation, typical.response_time / spare)  # to clear a usual queue
+        self.memory = system.servers * relaxation / 4 + 2 / spare**2
+        if system.harm(typical) > _SLIGHT_HARM:
+            self.memory = max(self.memory, system.jobs_until_theft())
 
     def advance(self) -> tuple[Floats, Floats]:
         s, draws = self._system, self._rng.random(max(4 * CHUNK, self._system.servers) + _MOST)

@@ -6,6 +6,7 @@ mean response time of a job.
 """
 
 import math
+import warnings
 
 import numpy as np
 from scipy.integrate import quad
@@ -15,13 +16,15 @@ from qbounds._arrays import Floats
 from qbounds._fork_join import checked, harmonic, scaled_from_two
 from qbounds._gim1 import gim1_log_root
 from qbounds.bounding.bracket import round_off
-from qbounds.errors import ModelError
+from qbounds.errors import AccuracyWarning, ModelError
+from qbounds.multiserver._fork_join_limit import heavy_traffic_limit
 from qbounds.results import Bounds, Estimate
 from qbounds.simulation.driver import CHUNK, checked_seed, mean_response, require_load, streams
 
 __all__ = ["bounds", "exact", "interpolation", "nelson_tantawi", "simulate"]
 
 _MOST_SERVERS, _MOST_TASKS = 10**6, 10**10
+_LIMIT_DOUBT = 0.05  # how far a caller's heavy-traffic limit may move the answer with no warning
 
 
 def exact(*, servers: int, arrival_rate: float, service_rate: float) -> float:
@@ -41,33 +44,43 @@ def exact(*, servers: int, arrival_rate: float, service_rate: float) -> float:
 def bounds(*, servers: int, arrival_rate: float, service_rate: float) -> Bounds:
     """Return proven bounds for any number of servers, with Poisson arrivals and exponential tasks.
 
-    Above, the queues are independent. Below, either the arrivals are evenly spaced or every task
-    waits for the mean time, whichever gives more.
+    Above, the queues are independent. Below is the larger of two bounds. In one, the arrivals are
+    evenly spaced. The other starts from the exact value for two servers, and adds the least that
+    each further server can add. Section 6.4 has the proofs.
 
     Examples
     --------
     >>> print(bounds(servers=16, arrival_rate=0.5, service_rate=1))
-    [4.38, 6.77]
+    [4.75, 6.77]
     """
     servers, load, single = checked(servers, arrival_rate, service_rate)
-    slowest, slack = harmonic(servers), round_off(1, load)
-    below = {
-        "even arrivals": slowest * (1 - load) / -math.expm1(gim1_log_root(load, lambda s: -s)),
-        "mean waits": slowest * (1 - load) + load,
-    }
+    slack, below = round_off(1, load), _lower_bounds(servers, load)
     method = max(below, key=below.__getitem__)
     return Bounds(
         lower=below[method] * single * (1 - slack),
-        upper=slowest * single * (1 + slack),
+        upper=harmonic(servers) * single * (1 + slack),
         measure="response_time",
         method=f"{method} below and independent queues above",
     )
 
 
+def _lower_bounds(servers: int, load: float) -> dict[str, float]:
+    """Return each lower bound by name, as a multiple of one task's mean response time."""
+    if servers == 1:
+        return {"one server": 1.0}
+    slowest, root = harmonic(servers), gim1_log_root(load, lambda s: -s)
+    least_rise = (slowest - harmonic(2)) * max(1 - load, load / 2)
+    return {
+        "even arrivals": slowest * (1 - load) / -math.expm1(root),
+        "growth from two servers": (12 - load) / 8 + least_rise,
+    }
+
+
 def nelson_tantawi(*, servers: int, arrival_rate: float, service_rate: float) -> float:
     """Approximate by scaling the two-server value (Nelson and Tantawi, 1988).
 
-    It is exact for one or two servers.
+    It is exact for one or two servers. With very many it runs high: by up to 5% for 10,000, and 10%
+    for a billion. Beyond 100 million it gives an `AccuracyWarning`, unless the load is at most 0.1.
 
     Examples
     --------
@@ -83,27 +96,53 @@ def interpolation(
     """Approximate by interpolating between light and heavy traffic (Reiman and Simon, 1988).
 
     The response time, times ``service_rate - arrival_rate``, is taken to be a quadratic in the
-    load. Its value and slope at load 0 are exact, and at load 1 it is ``heavy_traffic``. That limit
-    is known only for one or two servers, where it makes the quadratic a straight line. By default
-    the line is used for any number, unless it would end below the limit of the lower bound. At load
-    0.8 it is about 6% low for 32 servers, and 15% for a thousand.
+    load. Its value and slope at load 0 are exact. Varma and Makowski (1994) applied this method to
+    fork-join queues, and took the value at load 1 to equal the slope at load 0, as it does for two
+    servers. That is too low for many servers, so here the limit is computed, to about 1%. The first
+    call takes a fraction of a second for this. The answer is exact for one or two servers, and
+    always lies within `bounds`.
+
+    Parameters
+    ----------
+    servers, arrival_rate, service_rate
+        The system.
+    heavy_traffic
+        A value at load 1 to use in place of the computed one. There is an `AccuracyWarning` if
+        it moves the answer by more than 5%, or takes it outside `bounds`.
 
     Examples
     --------
     >>> round(interpolation(servers=2, arrival_rate=0.5, service_rate=1), 9)
     2.875
+    >>> round(interpolation(servers=256, arrival_rate=0.9, service_rate=1))
+    43
     """
     servers, load, single = checked(servers, arrival_rate, service_rate)
-    start, line_end = harmonic(servers), _light_traffic_slope(servers)
-    end = max(line_end, start / 2)
-    if heavy_traffic is not None:
-        end = positive("heavy_traffic", heavy_traffic)
-        if not start / 2 <= end <= start:
-            raise ModelError(
-                f"heavy_traffic={end!r} must lie between the bounds' limits, {start / 2:.6g} and "
-                f"{start:.6g}"
-            )
-    return (start + (line_end - start) * load + (end - line_end) * load**2) * single
+    start, slope = harmonic(servers), _light_traffic_slope(servers)
+    least = max(_lower_bounds(servers, load).values())
+
+    def quadratic(end: float) -> float:
+        return start + (slope - start) * load + (end - slope) * load**2
+
+    computed = min(max(quadratic(heavy_traffic_limit(servers)), least), start)
+    if heavy_traffic is None:
+        return computed * single
+    end = positive("heavy_traffic", heavy_traffic)
+    if not start / 2 <= end <= start:
+        raise ModelError(
+            f"heavy_traffic={end!r} must lie between {start / 2:.6g} and {start:.6g}, as the true "
+            "limit does"
+        )
+    chosen = quadratic(end)
+    if abs(chosen / computed - 1) > _LIMIT_DOUBT or chosen < least * (1 - 1e-9):
+        warnings.warn(
+            f"heavy_traffic={end:.6g} gives {chosen * single:.4g}, but the computed limit, "
+            f"{heavy_traffic_limit(servers):.3g}, gives {computed * single:.4g}; leave "
+            "heavy_traffic out to use that",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return chosen * single
 
 
 def _light_traffic_slope(servers: int) -> float:

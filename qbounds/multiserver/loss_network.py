@@ -6,29 +6,28 @@ on route r needs on link j, and may be a SciPy sparse array. ``loads[r]`` is the
 rate times its mean holding time. ``capacities[j]`` is the number of circuits on link j.
 """
 
-import math
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
 
-from qbounds._arguments import count, exactly, non_negative, whole
+from qbounds._arguments import count, exactly, non_negative, non_negative_array, one_of, whole
 from qbounds._arrays import Floats, Ints, Matrix, as_matrix
-from qbounds._interruptible import interruptible
-from qbounds._progress import Progress
-from qbounds.errors import ConvergenceError, ModelError
-from qbounds.multiserver._erlang import link_terms
+from qbounds.errors import AccuracyWarning, ModelError
+from qbounds.multiserver._capacity_plan import Market, plan
+from qbounds.multiserver._loss_checks import solved, verdict
+from qbounds.multiserver._product_form import exact_losses, work
+from qbounds.multiserver._reduced_load import Network
 
 __all__ = ["Plan", "exact", "fixed_point", "plan_capacity"]
 
+_Method = Literal["kaufman_roberts", "erlang"]
+
 _MOST_CIRCUITS, _MOST_LOAD = 10**8, 1e30
-_DENSE_LINKS = 4000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,139 +64,79 @@ def exact(
     [0.231968, 0.160977, 0.092645]
     """
     needs, offered = _network(routes, loads)
-    sizes, max_work = _capacities(capacities, needs), whole("max_work", max_work)
-    _, part_of = connected_components(needs.T @ needs)
-    route_part = part_of[needs.indices[needs.indptr[:-1]]]
-    parts = [
-        (np.flatnonzero(part_of == p), np.flatnonzero(route_part == p)) for p in set(route_part)
-    ]
-    # A step of the recursion costs as much as a thousand of its entries.
-    work = sum(
-        (math.prod((sizes[links] + 1).tolist()) + 1000 * int(sizes[links].sum())) * (used.size + 3)
-        for links, used in parts
-    )
-    if work > max_work:
+    network = Network(_capacities(capacities, needs), needs, offered)
+    max_work = whole("max_work", max_work)
+    if (needed := work(network)) > max_work:
         raise ModelError(
-            f"the exact solution needs about {Decimal(work):.1e} operations, more than "
+            f"the exact solution needs about {Decimal(needed):.1e} operations, more than "
             f"max_work={max_work:,}; raise that, or use fixed_point"
         )
-    losses, open_routes = np.empty(offered.size), _fits(needs, sizes)
-    for links, used in parts:
-        links = links[sizes[links] > 0] if (sizes[links] > 0).any() else links[:1]
-        demands = needs[used][:, links].toarray().astype(np.intp)
-        possible = open_routes[used]
-        logs = _occupancy(sizes[links], demands, offered[used] * possible)
-        weights = np.exp(logs - logs.max())
-        losses[used] = [
-            _blocked(weights, demand) / weights.sum() if fits else 1.0
-            for demand, fits in zip(demands, possible, strict=True)
-        ]
-    return tuple(np.minimum(losses, 1).tolist())
-
-
-def _occupancy(sizes: Ints, demands: Ints, offered: Floats) -> Floats:
-    """Return log q, a slice of the first link's occupancy at a time."""
-    if not sizes.size:
-        return np.zeros(())
-    logs, here = np.full(sizes + 1, -np.inf), demands[:, 0] > 0
-    logs[0] = _occupancy(sizes[1:], demands[~here, 1:], offered[~here])
-    steps: list[tuple[int, float, Any, Any]] = []
-    for demand, load in zip(demands[here].tolist(), offered[here], strict=True):
-        if load > 0:
-            source = tuple(slice(0, -n or None) for n in demand[1:])
-            target = tuple(slice(n, None) for n in demand[1:])
-            steps.append((demand[0], math.log(demand[0] * load), source, target))
-    for busy in range(1, sizes[0] + 1):
-        for back, log_rate, source, target in steps:
-            if back <= busy:
-                term = logs[(busy - back, *source)] + (log_rate - math.log(busy))
-                logs[(busy, *target)] = np.logaddexp(logs[(busy, *target)], term)
-    return logs
-
-
-def _blocked(weights: Floats, demand: Ints) -> float:
-    """Sum the weights where the demand does not fit, by the first link that is too full."""
-    total = 0.0
-    for size, need in zip(weights.shape, demand, strict=True):
-        total += weights[size - need :].sum()
-        weights = weights[: size - need].sum(axis=0)
-    return total
+    return tuple(exact_losses(network).tolist())
 
 
 def fixed_point(
-    capacities: Iterable[int], routes: Matrix, loads: Iterable[float]
+    capacities: Iterable[int],
+    routes: Matrix,
+    loads: Iterable[float],
+    *,
+    method: _Method = "kaufman_roberts",
 ) -> tuple[float, ...]:
-    """Approximate each route's loss, by treating the links as independent (the survey's eq. 6).
+    """Approximate each route's loss, by treating the links as independent.
 
-    The equations are solved by Newton's method on the logarithms of the links' offered loads,
-    which also converges under overload, where repeated substitution can cycle.
+    Each link is offered the calls that the other links let through. The equations are solved by
+    Newton's method, which also converges under overload, where repeated substitution can cycle.
+
+    Parameters
+    ----------
+    capacities, routes, loads
+        The network.
+    method
+        By default each link is solved exactly, by Kaufman and Roberts's recursion. With
+        ``"erlang"``, a call counts as a separate request for each of its circuits. That is the
+        survey's eq. 6, and can understate the loss of wide calls by many powers of ten. The two
+        agree if no call needs more than one circuit on a link. Eq. 6 is also the fallback if the
+        recursion would take over five million steps in each pass.
+
+    Warns
+    -----
+    AccuracyWarning
+        If some route's loss may be more than 10% off, as happens when links carry mostly the same
+        calls. A small network is checked against `exact`, and a large one by an estimate of the
+        error. Losses below one in a million are not judged.
 
     Examples
     --------
     >>> losses = fixed_point((20, 20), routes=((1, 1), (1, 0), (0, 1)), loads=(10, 11, 9))
     >>> [round(loss, 6) for loss in losses]
     [0.239926, 0.16016, 0.094977]
+    >>> narrow, wide = fixed_point([155], routes=[[1], [24]], loads=[40, 2])
+    >>> round(wide, 4)
+    0.0808
     """
     needs, offered = _network(routes, loads)
-    return tuple(_losses(_capacities(capacities, needs), needs, offered).tolist())
-
-
-def _fits(needs: sparse.csr_array, sizes: Ints) -> NDArray[np.bool_]:
-    """Which routes' calls would fit in the empty network."""
-    return np.logical_and.reduceat(needs.data <= sizes[needs.indices], needs.indptr[:-1])
-
-
-def _losses(sizes: Ints, needs: sparse.csr_array, offered: Floats) -> Floats:
-    open_routes = _fits(needs, sizes)
-    carrying = np.flatnonzero(open_routes & (offered > 0))
-    links, y = np.unique(needs[carrying].indices), np.zeros(sizes.size)
-    if links.size:
-        busy = sizes[links].astype(float), needs[carrying][:, links], offered[carrying]
-        y[links] = interruptible(lambda: _newton(*busy), links.size > 2000)
-    return np.where(open_routes, -np.expm1(-(needs @ y)), 1.0)
-
-
-def _newton(sizes: Floats, needs: sparse.csr_array, offered: Floats) -> Floats:
-    """Return ``-log(1 - B)``, at which each link carries what its routes say it does."""
-    by_link, log_offered = sparse.csr_array(needs.T), np.log(offered)
-    link_of = np.repeat(np.arange(sizes.size), np.diff(by_link.indptr))
-
-    def evaluate(t: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        y, slope, rest = link_terms(t, sizes)
-        logs = (log_offered - needs @ y)[by_link.indices] + np.log(by_link.data)
-        largest = np.maximum.reduceat(logs, by_link.indptr[:-1])
-        shares = np.exp(logs - largest[link_of])
-        total = np.add.reduceat(shares, by_link.indptr[:-1])
-        return t - y - largest - np.log(total), y, slope, rest, shares / total[link_of]
-
-    t = np.minimum(np.log(by_link @ offered), np.log(sizes))
-    residual, y, slope, rest, shares = evaluate(t)
-    for _ in range(500):
-        if np.abs(residual).max() < 1e-13 * (10 + sizes.max() / 10):
-            return y
-        mix = sparse.csr_array((shares, by_link.indices, by_link.indptr), by_link.shape)
-        jacobian = (mix @ needs) * slope + sparse.diags_array(rest + 1e-13)
-        if sizes.size <= _DENSE_LINKS:
-            step = np.linalg.solve(jacobian.toarray(), residual)
-        else:
-            step = spsolve(sparse.csc_array(jacobian), residual)
-        # Where links are nearly interchangeable, a full step would be enormous.
-        length, size = min(1.0, 5 / np.abs(step).max()), np.linalg.norm(residual)
-        while np.linalg.norm((trial := evaluate(t - length * step))[0]) > size * (1 + 1e-9):
-            length /= 2
-        t, (residual, y, slope, rest, shares) = t - length * step, trial
-    raise ConvergenceError(f"the fixed point's residual is still {np.abs(residual).max():.1e}")
+    network = Network(_capacities(capacities, needs), needs, offered)
+    solution = solved(network, _whole_calls(method))
+    if trouble := verdict(network, solution).trouble:
+        warnings.warn(trouble, AccuracyWarning, stacklevel=2)
+    return tuple(solution.losses.tolist())
 
 
 def plan_capacity(
-    routes: Matrix, loads: Iterable[float], *, revenues: Iterable[float], costs: Iterable[float]
+    routes: Matrix,
+    loads: Iterable[float],
+    *,
+    revenues: Iterable[float],
+    costs: Iterable[float],
+    method: _Method = "kaufman_roberts",
 ) -> Plan:
     """Choose the capacities that give the most profit, with losses by `fixed_point`.
 
-    The result is a local optimum: adding or removing one circuit on one link, or one call's worth
-    along one route, gains nothing. It suits networks of up to a few dozen links. The fixed point
-    understates the loss of calls that take a large part of a link, so check such a plan with
-    `exact`.
+    The search finds a local optimum: adding or removing one circuit on one link, or one call's
+    worth along one route, gains nothing. It suits networks of up to a few dozen links.
+
+    If the network is small, every design is then priced exactly. The best is returned instead, with
+    its exact figures, if it earns 2% more than the plan, or if the fixed point has the plan's
+    profit more than 5% off, or a loss more than 10%.
 
     Parameters
     ----------
@@ -207,37 +146,46 @@ def plan_capacity(
         For each route, what a call in progress earns per unit of time.
     costs
         For each link, what a circuit costs per unit of time.
+    method
+        As for `fixed_point`. A plan made with ``"erlang"`` is never replaced, only warned about.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the plan's losses or its profit may be more than 10% off.
 
     Examples
     --------
     >>> plan_capacity(routes=[[1]], loads=[10], revenues=[1], costs=[0.2]).capacities
     (15,)
+    >>> plan_capacity([[1], [24]], loads=[40, 2], revenues=[1, 24], costs=[0.2]).capacities
+    (142,)
     """
     needs, offered = _network(routes, loads)
     earns = np.array(exactly(needs.shape[0], "revenues", revenues, non_negative)) * offered
     prices = np.array(exactly(needs.shape[1], "costs", costs, non_negative))
     if not prices.all():
         raise ModelError(f"costs[{prices.argmin()}] is 0, so more circuits would always pay")
-    moves = np.unique(np.vstack([np.eye(prices.size), needs.toarray()]), axis=0).astype(np.intp)
+    market = Market(needs, offered, earns, prices)
+    start = _capacities(market.first_guess(), needs)
+    design, trouble = plan(market, start, _whole_calls(method))
+    if trouble:
+        warnings.warn(trouble, AccuracyWarning, stacklevel=2)
+    return Plan(
+        capacities=tuple(design.sizes.tolist()),
+        profit=design.profit,
+        losses=tuple(design.losses.tolist()),
+    )
 
-    def profit(sizes: Ints) -> float:
-        bar.tick()
-        return float(earns @ (1 - _losses(sizes, needs, offered)) - prices @ sizes)
 
-    # Start with room for the mean traffic of the routes that can pay for their circuits.
-    traffic = needs.T @ (offered * (earns > offered * (needs @ prices)))
-    sizes = _capacities(np.ceil(traffic), needs)
-    with Progress("qbounds") as bar:
-        best, step = profit(sizes), max(math.isqrt(sizes.max()) // 2, 1)
-        while step:
-            before = best
-            # Closing a link or a route altogether can pay, though shrinking it a little does not.
-            for move in [*moves * step, *moves * -step, *moves * -_MOST_CIRCUITS]:
-                while (value := profit(trial := np.maximum(sizes + move, 0))) > best:
-                    sizes, best = trial, value
-            step = step if best > before else step // 2
-    losses = tuple(_losses(sizes, needs, offered).tolist())
-    return Plan(capacities=tuple(sizes.tolist()), profit=best, losses=losses)
+def _whole_calls(method: str) -> bool:
+    return one_of("method", method, ("kaufman_roberts", "erlang")) == "kaufman_roberts"
+
+
+def _loads(loads: Iterable[float], routes: int) -> Floats:
+    if type(loads) is np.ndarray and loads.dtype == float and loads.shape == (routes,):
+        return non_negative_array("loads", loads)  # the same checks, all at once
+    return np.array(exactly(routes, "loads", loads, non_negative))
 
 
 def _network(routes: Matrix, loads: Iterable[float]) -> tuple[sparse.csr_array, Floats]:
@@ -252,7 +200,7 @@ def _network(routes: Matrix, loads: Iterable[float]) -> tuple[sparse.csr_array, 
     needs.eliminate_zeros()
     for empty in np.flatnonzero(np.diff(needs.indptr) == 0)[:1]:
         raise ModelError(f"routes[{empty}] uses no link")
-    offered = np.array(exactly(needs.shape[0], "loads", loads, non_negative))
+    offered = _loads(loads, needs.shape[0])
     if offered.max() > _MOST_LOAD:
         raise ModelError(f"loads[{offered.argmax()}]={offered.max():g} is above {_MOST_LOAD:g}")
     return needs, offered

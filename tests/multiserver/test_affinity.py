@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from reference import solve_by_states
@@ -32,7 +34,7 @@ def test_the_fixed_point_matches_substitution_on_a_capped_chain(case):
         eligible = sum(weight for (n, _), weight in p.items() if n > threshold)
         success = (success + 1 - (1 - eligible) ** probes) / 2
         theft = (theft + (p[1, 0] + slow * p[1, 1]) * success / eligible) / 2
-    found = affinity.fixed_point(**system(10, *case))
+    found = affinity.fixed_point(**system(1000, *case))
     assert found.response_time == pytest.approx(sum(n * w for (n, _), w in p.items()) / load / 2)
     assert found.time_on_migrated == pytest.approx(sum(away * w for (_, away), w in p.items()))
 
@@ -76,3 +78,28 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(qb.ModelError, match=message):
             affinity.fixed_point(**system(*case))
+
+
+@pytest.mark.parametrize(
+    "case", [(2, 0.8, 0.5, 3, 4), (20, 0.97, 1, 1, 10), (3, 0.163, 0.117, 1, 18)]
+)
+def test_a_pool_that_is_too_small_is_warned_about(case):
+    with pytest.warns(qb.AccuracyWarning, match="use affinity.simulate") as caught:
+        found = affinity.fixed_point(**system(*case))
+    with warnings.catch_warnings(action="ignore"):
+        run = affinity.simulate(**system(*case), seed=1)
+    assert abs(found.response_time - run.mean) > 0.1 * run.mean + run.half_width
+    assert caught[0].filename == __file__
+
+
+def test_thrashing_that_is_slow_to_start_is_warned_about():
+    # A queue passes this threshold about once in a billion jobs, so a run sees M/M/1 queues.
+    pool = system(38, 0.164, 0.003, 11, 1)
+    with pytest.warns(qb.AccuracyWarning, match="near 0.598, but .* stays near 16"):
+        affinity.fixed_point(**pool)
+    with pytest.warns(qb.AccuracyWarning, match="too short"):
+        run = affinity.simulate(**pool, customers=100_000, seed=1)
+    assert run.mean == pytest.approx(0.5 / (1 - 0.164), rel=0.03)
+    with pytest.warns(qb.AccuracyWarning, match="starts to thrash"):
+        calm = affinity.fixed_point(**system(38, 0.164, 0.003, 25, 1))
+    assert calm.response_time == pytest.approx(0.5 / (1 - 0.164))

@@ -12,7 +12,7 @@ from qbounds._progress import Progress
 from qbounds.errors import AccuracyWarning, ConvergenceError
 from qbounds.hysteresis._cells import MAX_STATES, Cells
 from qbounds.hysteresis._exact import exact
-from qbounds.hysteresis._tail import Tail
+from qbounds.hysteresis._repeating import Tail
 from qbounds.hysteresis.model import Hysteresis, Variant
 from qbounds.hysteresis.solution import Solution
 

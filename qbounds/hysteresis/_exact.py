@@ -14,7 +14,7 @@ from scipy import sparse
 from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.hysteresis._cells import MAX_STATES, Cells
-from qbounds.hysteresis._tail import Tail
+from qbounds.hysteresis._repeating import Tail
 from qbounds.hysteresis.model import Hysteresis
 from qbounds.hysteresis.solution import Solution
 from qbounds.markov.sojourn import Sojourn

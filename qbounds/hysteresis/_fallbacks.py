@@ -12,7 +12,7 @@ from scipy.special import gammainc, gammaincc
 from qbounds._arrays import Floats
 from qbounds.bounding.tails import Interval
 from qbounds.classical import erlang_c
-from qbounds.hysteresis._tail import Tail
+from qbounds.hysteresis._repeating import Tail
 from qbounds.hysteresis.model import Hysteresis
 from qbounds.hysteresis.solution import Solution
 

@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qbounds._arrays import Floats, Ints
-from qbounds.hysteresis._tail import Tail
+from qbounds.hysteresis._repeating import Tail
 from qbounds.hysteresis.model import Hysteresis
 from qbounds.hysteresis.solution import Solution
 

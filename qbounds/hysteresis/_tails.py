@@ -7,7 +7,7 @@ from qbounds._progress import Progress
 from qbounds.bounding.bracket import Bracket, round_off
 from qbounds.bounding.request import Effort, Found
 from qbounds.bounding.tails import Beyond, Interval, Percentile, Question, Tail
-from qbounds.hysteresis import _tail as _repeating
+from qbounds.hysteresis import _repeating
 from qbounds.hysteresis._cells import Cells, count_states
 from qbounds.hysteresis._exact import solve_layers
 from qbounds.hysteresis._fallbacks import RoughTail

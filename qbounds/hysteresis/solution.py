@@ -8,7 +8,7 @@ import numpy as np
 from qbounds._arguments import EPSILON, function, whole
 from qbounds._arrays import Floats, Ints
 from qbounds.errors import ConvergenceError, ModelError
-from qbounds.hysteresis._tail import Tail
+from qbounds.hysteresis._repeating import Tail
 from qbounds.hysteresis.model import Hysteresis
 
 _BLOCK = 250_000  # tail states handled at a time

@@ -291,7 +291,8 @@ def coupled(point: Point) -> Comparison | None:
         solo = mu[0] / share, mu[1] / (1 - share)
     else:
         solo = mu[0] * between(point[2], 0.01, 100), mu[1] * between(point[3], 0.01, 100)
-    second = heavy(point[4], 1e-9, 0.2) * min(mu[1], solo[1])
+    # Below a load of 1e-6, the QBD's own round-off would be the larger error.
+    second = heavy(point[4], 1e-6, 0.2) * min(mu[1], solo[1])
     busy, load = second / mu[1], heavy(point[5], 1e-9, 1e-3)
     lam = load * (busy * mu[0] + (1 - busy) * solo[0]), second
 

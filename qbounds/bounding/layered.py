@@ -24,6 +24,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from qbounds._arguments import EPSILON
@@ -90,8 +91,8 @@ class LayeredBound:
 
     Attributes
     ----------
-    value
-        The bound.
+    value, mean
+        The bound; and what it would be if h solved its equations exactly.
     error
         How much of its distance from the mean is due to the iteration and to round-off.
     toll
@@ -101,10 +102,27 @@ class LayeredBound:
     """
 
     value: float
+    mean: float
     error: float
     toll: float
     relative: Floats
     relative_in_tail: Callable[[Ints, Ints], Floats]
+
+
+class _Excesses(NamedTuple):
+    """The most by which ``c + Q h`` passes the mean, as a share of ``c + mean + offset``."""
+
+    lower_part: float
+    first_floor: float
+    higher_floors: float
+
+
+def _proven(side: Side, mean: float, offset: float, share: float) -> float:
+    """The true mean g passes this one by at most ``share * (g + mean + offset)``."""
+    unit = max(mean + offset, 1e-300)
+    if side == "upper":
+        return (mean + share * unit) / (1 - share) if share < 1 else math.inf
+    return max((mean - share * unit) / (1 + share), 0.0) if share < math.inf else 0.0
 
 
 class LayeredSolver:
@@ -159,19 +177,37 @@ class LayeredSolver:
         return FiniteChain(rates, self._hints.groups, self._hints.guess, duration, self._tick)
 
     @cached_property
+    def decay(self) -> float:
+        """Roughly how much less likely each floor is than the last, as if the height diffused."""
+        variance = float(self.positions @ self._in_tail(self._gain**2))
+        return math.exp(-min(2 * self.descent / variance, 30))
+
+    @cached_property
+    def likely_positions(self) -> Floats:
+        """Roughly the distribution of the position on any one floor, where high ones are rarer."""
+        weights = self.positions * self.decay ** np.clip(self._lift, -10, 10)
+        return weights / weights.sum()
+
+    @cached_property
     def probabilities(self) -> tuple[Floats, float]:
         """Roughly: the distribution over the lower part, and the probability of the tail."""
-        weights, climbs = self._lower_part.probabilities, self._chain.climbs
+        weights = self._lower_part.probabilities.copy()
+        climbs, tail = self._chain.climbs, self._chain.tail
         heights = self._height(climbs.rise - 1, climbs.position)
-        tail = max(float(weights @ self._on_climbs(heights)) / self.descent, 0.0)
-        total = weights.sum() + tail
-        return weights / total, tail / total
+        away = max(float(weights @ self._on_climbs(heights)) / self.descent, 0.0)
+        # What climbs falls back from floor 0. The rest of the descent is made in the top layer.
+        climbing = float(weights @ self._on_climbs(np.ones(heights.size)))
+        falling = float(self.likely_positions @ self._in_tail(tail.rise < 0))
+        in_tail = min(climbing / max(falling * (1 - self.decay), 1e-300), away)
+        weights[self._chain.top] += (away - in_tail) * self.likely_positions
+        total = weights.sum() + in_tail
+        return weights / total, in_tail / total
 
     def bound(self, side: Side, costs: Costs, offset: float = 0.0) -> LayeredBound:
         """Bound a stable chain's mean cost. The tolerance applies to that mean plus ``offset``."""
         chain, climbs, descent = self._chain, self._chain.climbs, self.descent
         weights, in_tail = self.probabilities
-        scale = offset + weights @ costs.lower_part + in_tail * (self.positions @ costs.first_floor)
+        scale = offset + weights @ costs.lower_part + in_tail * (self.likely_positions @ costs.first_floor)
 
         # Bending by a little too much, or too little, makes floor 0 the worst floor of the tail.
         bend = costs.per_floor / 2 / (descent if side == "upper" else self._fastest)
@@ -195,7 +231,7 @@ class LayeredSolver:
         every = np.arange(chain.top.size)
         on_top = free.relative[chain.top] - free.relative[chain.top[0]]
         mismatch = on_top - formula(np.full(every.size, -1), every, free.mean)
-        toll, tolled = self._toll(side, mismatch, scale)
+        toll, tolled = self._toll(side, mismatch, costs.first_floor, scale)
         mean = free.mean + toll * tolled.mean
         relative = free.relative + toll * tolled.relative
         base = float(relative[chain.top[0]]) + toll
@@ -203,11 +239,16 @@ class LayeredSolver:
         def relative_in_tail(floor: Ints, position: Ints) -> Floats:
             return base + formula(floor, position, mean)
 
-        value = self._verified(side, costs, max(mean, 0.0), offset, relative, relative_in_tail)
-        spread = abs(toll - float(self.positions @ mismatch)) * abs(tolled.mean)
-        return LayeredBound(value, abs(value - mean), spread, relative, relative_in_tail)
+        mean = max(mean, 0.0)
+        shares = self._excesses(side, costs, mean, offset, relative, relative_in_tail)
+        value = _proven(side, mean, offset, max(shares))
+        error = min(max(shares.lower_part, shares.higher_floors), 1.0) * (2 * mean + offset)
+        spread = abs(toll - float(self.likely_positions @ mismatch)) * abs(tolled.mean)
+        if shares.first_floor > 4 * max(shares.lower_part, shares.higher_floors, self.tolerance):
+            spread += min(shares.first_floor, 1.0) * 2 * scale  # no toll was enough
+        return LayeredBound(value, mean, error, spread, relative, relative_in_tail)
 
-    def _toll(self, side: Side, mismatch: Floats, scale: float) -> tuple[float, Values]:
+    def _toll(self, side: Side, mismatch: Floats, cost: Floats, scale: float) -> tuple[float, Values]:
         """Return the toll, and the solution for a cost of 1 a climb.
 
         At each position that the tail can fall to, h must be no higher than the formula (or no
@@ -219,14 +260,17 @@ class LayeredSolver:
         climbing = self._on_climbs(np.ones(self._chain.climbs.rate.size))
         allowed = self.tolerance * scale / max(np.abs(mismatch[landing]).max(), 1e-300)
         tolled = self._lower_part.solve(
-            climbing, lambda _: np.full(1, min(allowed, 1e-3 * self.descent))
+            climbing, lambda _: min(allowed, 1e-3 * self.descent)
         )
         raised = tolled.relative[top[landing]] - tolled.relative[top[0]]
         slack = 1 - raised - tolled.mean * self._lift[landing] / self.descent
-        needed = mismatch[landing] / np.maximum(slack, _LEAST_SLACK)
+        # A mismatch this small costs the bound no more than the tolerance does.
+        grace = self.tolerance * (cost[landing] + scale) / self._in_tail(tail.rise < 0).max()
+        excess = mismatch[landing] - grace * (1 if side == "upper" else -1)
+        needed = excess / np.maximum(slack, _LEAST_SLACK)
         return float(needed.max() if side == "upper" else needed.min()), tolled
 
-    def _verified(
+    def _excesses(
         self,
         side: Side,
         costs: Costs,
@@ -234,12 +278,8 @@ class LayeredSolver:
         offset: float,
         relative: Floats,
         relative_in_tail: Callable[[Ints, Ints], Floats],
-    ) -> float:
-        """Return the bound that this h proves, however it was found.
-
-        If ``c + Q h`` passes ``mean`` by at most ``share * (c + mean + offset)`` in every state,
-        then the true mean g passes it by at most ``share * (g + mean + offset)``.
-        """
+    ) -> _Excesses:
+        """Check h in every state, however it was found."""
         chain, climbs, tail = self._chain, self._chain.climbs, self._chain.tail
         outflow = chain.within @ np.ones(relative.size) + self._on_climbs(np.ones(climbs.rate.size))
         above = relative_in_tail(climbs.rise - 1, climbs.position)
@@ -256,23 +296,22 @@ class LayeredSolver:
             checks.append((costs.first_floor, self._in_tail(end - start), terms))
 
         sign, unit = (1 if side == "upper" else -1), max(mean + offset, 1e-300)
-        share = 0.0
+        shares = []
         for cost, change, terms in checks:
             excess = sign * (cost + change - mean) + _ROUNDING * (cost + terms + mean)
             with np.errstate(over="ignore"):
-                share = float(np.max(excess / (cost + unit), initial=share))
-        if not share < 1:
-            return math.inf if side == "upper" else 0.0
-        return max((mean + sign * share * unit) / (1 - sign * share), 0.0)
+                share = float(np.max(excess / (cost + unit), initial=0.0))
+            shares.append(math.inf if math.isnan(share) else share)
+        return _Excesses(*shares)
 
     def _height(self, floor: Ints, position: Ints) -> Floats:
         """Return the height, counted from the first position of floor -1."""
         return floor + 1 + self._lift[position]
 
-    def _in_tail(self, amounts: Floats | Ints) -> Floats:
+    def _in_tail(self, amounts: ArrayLike) -> Floats:
         """Return the rate at which each position collects an amount for each of its moves."""
         moves = self._chain.tail
-        return np.bincount(moves.source, moves.rate * amounts, self._chain.top.size).astype(float)
+        return np.bincount(moves.source, moves.rate * np.asarray(amounts), self._chain.top.size).astype(float)
 
     def _on_climbs(self, amounts: Floats) -> Floats:
         climbs, size = self._chain.climbs, self._chain.within.shape[0]

@@ -72,9 +72,11 @@ def tighten(
     rtol: float,
     max_states: int,
     progress: Progress,
+    ease: float = 0.0,
 ) -> bool:
     """Narrow the bracket towards ``rtol``.
 
+    Models whose gap closes slowly may be solved only to the share ``ease`` of the last gap.
     Returns whether it was the state budget, rather than round-off or success, that ended it.
     """
     current = _Round(bracket, models, rtol, 1e-4, progress)
@@ -83,7 +85,7 @@ def tighten(
         larger, full = current.models.grown(shortfall.blame, shrink, max_states)
         if larger is current.models:
             return current.measured() is not None and full
-        tolerance = min(shortfall.gap, 1.0) * shrink / 1000
+        tolerance = min(shortfall.gap, 1.0) * max(shrink / 1000, ease)
         current = _Round(bracket, larger, rtol, tolerance, progress)
         if full:
             return current.measured() is not None

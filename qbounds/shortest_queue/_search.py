@@ -72,8 +72,8 @@ def search(
         ladders = LadderModels(Chain(kept, offered_load(queue), slots), request)
         return tighten(bracket, ladders, rtol=rtol, max_states=max_states, progress=progress)
     rules = rules_of(queue, share)
-    if servers * (slots + 2) * rules.arrival_rates.size > max_states:
+    if servers * (slots + 1) * rules.arrival_rates.size > max_states:
         return True
     quantity = TailAnswer(request) if request else MeanWait(bracket.offset)
     models = GeneralModels.smallest(rules, quantity, progress.tick)
-    return tighten(bracket, models, rtol=rtol, max_states=max_states, progress=progress)
+    return tighten(bracket, models, rtol=rtol, max_states=max_states, progress=progress, ease=1 / 300)

@@ -9,17 +9,21 @@ import numpy as np
 
 from qbounds._arrays import Floats, Ints
 from qbounds.bounding.layered import Hints, LayeredBound, LayeredSolver
-from qbounds.bounding.search import ModelMean, Side
+from qbounds.bounding.search import WIDEST_GAP, ModelMean, Shortfall, Side
 from qbounds.shortest_queue._general.chain import Chain, Moves, Part, Place
-from qbounds.shortest_queue._general.growth import Front, followed, joined, merged, with_ways_down
-from qbounds.shortest_queue._general.quantities import Quantity
+from qbounds.shortest_queue._general.growth import Front, Growth, joined, merged
+from qbounds.shortest_queue._general.quantities import Quantity, Value
 from qbounds.shortest_queue._general.rules import Rules
 from qbounds.shortest_queue._general.states import KeptStates, States
 
 _MOST_GROWTH = 4  # the factor by which one round multiplies the states
 _LEAST_GROWTH = 1.25
 _SMALL_CHAIN = 1500  # up to this many states, LU is quick whatever the chain
+_USUAL_POWER = 1.5
+_AIM = 0.6
 LOG = [False]
+PR=[0.7]
+GR=[0]
 
 
 class Solved(NamedTuple):
@@ -30,16 +34,15 @@ class Solved(NamedTuple):
     positions
         The distribution over the top level's profiles, high in the tail.
     weights, in_tail
-        The probabilities of the kept states, and of the tail; None and 1 if the model is unstable.
-    beyond
-        What the tail's cost is in doubt by.
+        The probabilities of the kept states, and of the tail; 0 and 1 if the model is unstable.
+    value
+        None if it is unstable.
     """
 
     positions: Floats
-    weights: Floats | None = None
-    in_tail: float = 1.0
-    bound: LayeredBound | None = None
-    beyond: float = 0.0
+    weights: Floats
+    in_tail: float
+    value: Value | None
 
 
 @dataclass
@@ -51,10 +54,13 @@ class GeneralModels:
     weights: Floats
     positions: Floats
     tick: Callable[[], None]
+    before: tuple[int, float] | None = None
+    _stable: bool = False
+    _decay: float = 1.0
 
     @classmethod
     def smallest(cls, rules: Rules, quantity: Quantity, tick: Callable[[], None]) -> Self:
-        top = rules.slots + 1
+        top = rules.slots
         kept = KeptStates(States.balanced(rules.servers, np.arange(top + 1)), top)
         weights = np.outer(np.ones(len(kept)), rules.phase_shares)
         chain = Chain(rules, kept, quantity.is_tail, tick)
@@ -90,17 +96,20 @@ class GeneralModels:
             )
             COUNT[0] = 0
         if not solver.descent > 0:
+            self.positions = positions
             if LOG[0]:
                 print()
-            return ModelMean(0.0, math.inf, Solved(positions))
+            return ModelMean(0.0, math.inf, Solved(positions, 0 * self.weights, 1.0, None))
         weights, in_tail = solver.probabilities
+        if side == "upper":
+            self._decay = solver.decay
         self.weights, self.positions = weights.reshape(-1, chain.phases), positions
         found = self.quantity.bound(side, chain, solver)
         if LOG[0]:
             print(
                 f"{found.low:.7g} {found.high:.7g} toll {found.bound.toll:.2g} tail {in_tail:.2g}"
             )
-        solved = Solved(positions, self.weights, in_tail, found.bound, found.beyond)
+        solved = Solved(solver.likely_positions.reshape(-1, chain.phases), self.weights, in_tail, found)
         return ModelMean(found.low, found.high, solved)
 
     def _hints(self, part: Part, guess: Floats) -> Hints:
@@ -111,8 +120,34 @@ class GeneralModels:
         jobs = part.states.level * rules.servers + part.states.jobs_above_level
         return Hints((jobs[:, None] * phases + np.arange(phases)).ravel(), guess.ravel())
 
-    def guess(self, upper: ModelMean[Solved], offset: float) -> None:
-        """The lower model's relative values are needed to price the moves."""
+    def guess(self, upper: ModelMean[Solved], offset: float) -> Shortfall:
+        """The blames add up to about the gap."""
+        blame = self._blame(upper.solution, upper.solution)
+        value = upper.solution.value
+        if value is None or not value.scale > 0:
+            return Shortfall(WIDEST_GAP, blame)
+        return Shortfall(min(float(blame.sum()) / value.scale, WIDEST_GAP), blame)
+
+    def blame(self, lower: Solved, upper: Solved) -> Floats:
+        return self._blame(lower if lower.value else upper, upper)
+
+    def _blame(self, priced_by: Solved, upper: Solved) -> Floats:
+        """Price each spill by how much worse the upper model's replacement is than the lower's.
+
+        The last entry is the blame for the top level's being too low.
+        """
+        self._stable = upper.value is not None
+        blames = []
+        for part, moves, by in self._kinds():
+            better = Place(*(entries[moves.spills] for entries in moves.target))
+            higher = part is self.chain.tail
+            worse = self._value(priced_by, moves.upper, higher)
+            price = np.abs(worse - self._value(priced_by, better, higher))
+            mass = upper.positions * upper.in_tail if part is self.chain.tail else upper.weights
+            blames.append(self._flow(moves, by, mass) * price)
+        too_low = sum(s.value.bound.toll + s.value.beyond for s in (priced_by, upper) if s.value)
+        if LOG[0]: print("   blame", [f"{b.sum():.2g}" for b in blames], f"{too_low:.2g}")
+        return np.concatenate([*blames, [too_low]])
 
     def _kinds(self) -> Iterator[tuple[Part, Moves, int]]:
         for part in (self.chain.lower_part, self.chain.tail):
@@ -124,82 +159,60 @@ class GeneralModels:
         rates = self.chain.rules.arrival_rates if by > 0 else np.ones(self.chain.phases)
         return (weights @ rates)[moves.source[moves.spills]] * moves.rate[moves.spills]
 
-    def blame(self, lower: Solved, upper: Solved) -> Floats:
-        """Price each spill by how much worse the upper model's replacement is than the lower's.
-
-        The last entry is the blame for the top level's being too low.
-        """
-        weights = self.weights if upper.weights is None else upper.weights
-        in_tail = lower.in_tail if upper.weights is None else upper.in_tail
-        blames = []
-        for part, moves, by in self._kinds():
-            better = Place(*(entries[moves.spills] for entries in moves.target))
-            price = np.abs(self._value(lower, moves.upper) - self._value(lower, better))
-            mass = upper.positions * in_tail if part is self.chain.tail else weights
-            blames.append(self._flow(moves, by, mass) * price)
-        too_low = sum(s.bound.toll + s.beyond for s in (lower, upper) if s.bound)
-        if LOG[0]:
-            print("   blame", [f"{b.sum():.2g}" for b in blames], f"{too_low:.2g}")
-        if upper.weights is None and (tail := blames[2].sum() + blames[3].sum()) > 0:
-            # Only a richer top level can make the upper model stable.
-            boost = max(4 * (blames[0].sum() + blames[1].sum() + too_low) / tail, 1.0)
-            blames[2:] = [blame * boost for blame in blames[2:]]
-        return np.concatenate([*blames, [too_low]])
-
-    def _value(self, lower: Solved, places: Place) -> Floats:
-        """Return the lower model's relative value of these states, averaged over the phases."""
+    def _value(self, model: Solved, places: Place, in_tail: bool) -> Floats:
+        """Return the relative value of these states, or failing that their number of jobs."""
         kept, phases = self.chain.kept, self.chain.phases
-        if lower.bound is None:
+        if model.value is None:
             jobs = (kept.states.level[places.number] + places.rise) * self.chain.rules.servers
             return (jobs + kept.states.jobs_above_level[places.number]).astype(float)
         shares = self.chain.rules.phase_shares
-        values = (lower.bound.relative.reshape(-1, phases) @ shares)[places.number]
-        high = np.flatnonzero(places.rise)
+        values = (model.value.bound.relative.reshape(-1, phases) @ shares)[places.number]
+        high = np.flatnonzero(places.rise + in_tail)
         position = (places.number[high] - kept.first_on_top)[:, None] * phases + np.arange(phases)
         floor: Ints = places.rise[high, None] - 1
-        values[high] = lower.bound.relative_in_tail(floor, position) @ shares
+        values[high] = model.value.bound.relative_in_tail(floor, position) @ shares
         return values
 
     def grown(self, blame: Floats, shrink: float, max_states: int) -> tuple[Self, bool]:
-        chain, kept, total = self.chain, self.chain.kept, blame.sum()
+        chain, kept, total = self.chain, self.chain.kept, float(blame.sum())
         if not 0 < total < math.inf:
             return self, False
         budget = max_states // chain.phases
-        most = min(max(_MOST_GROWTH * len(kept), _SMALL_CHAIN // chain.phases), budget)
-        # The gap shrinks about as fast as the states grow, at worst.
-        wanted = total * max(shrink, 1 / 30)
-        levels = self._levels_to_add(blame[-1], wanted, most)
+        power = self._power(total)
+        factor = min(max((_AIM * 4 * shrink) ** (-1 / power), _LEAST_GROWTH), _MOST_GROWTH)
+        most = min(max(int(factor * len(kept)), _SMALL_CHAIN // chain.phases), budget)
+        wanted = total * _AIM * 4 * shrink
+
+        levels = self._levels_to_add(float(blame[-1]), wanted, total)
+        levels = min(levels, (budget - len(kept)) // len(chain.tail.states))
         size = len(kept) + levels * len(chain.tail.states)
-
-        front = self._spilled(blame[:-1])
-        ranked = np.sort(front.blame)
-        ranked = ranked[ranked > 0]
-        added, full = front.rows(slice(0)), budget <= size
-        if ranked.size and size < most and ranked.sum() > wanted / 4:
-            cutoff = ranked[min(np.cumsum(ranked).searchsorted(wanted), ranked.size - 1)]
-            found = followed(chain.rules, kept, front, cutoff, most - size, self.tick)
-            count = len(found.states)
-            full = most == budget and count == most - size
-            while count:
-                added = with_ways_down(kept, found.rows(slice(count)))
-                cost = len(added.states) + levels * int((added.states.level == kept.top).sum())
-                if size + cost <= min(1.25 * most, budget):
-                    break
-                added, count = front.rows(slice(0)), int(0.95 * count * (most - size) / cost)
-                full = most == budget
+        room = min(max(most - size, len(kept) // 4), budget - size)
+        copies = kept.top + levels - chain.rules.slots + 1
+        growth = Growth(chain.rules, kept, copies, self._decay, self.tick)
+        added = self._spilled(blame[:-1])
+        if added.blame.sum() < max(wanted, blame[-1] if levels else 0) / 10:
+            room = 0
+        added = growth.best(added, wanted / 30 / most, room)
         if not levels and not len(added.states):
-            return self, full or blame[-1] > wanted
-        return self._with(added, levels), full
+            return self, most == budget
+        full = size + growth.cost(added).sum() > 0.9 * budget
+        return self._with(added, levels, total), bool(full)
 
-    def _levels_to_add(self, too_low: float, wanted: float, most: int) -> int:
-        """Each level cuts that blame at least as much as it cuts the probability."""
+    def _power(self, total: float) -> float:
+        """Guess the power of the states at which the gap falls, from the last round."""
+        if self.before is None or not self._stable:
+            return _USUAL_POWER
+        states, blame = self.before
+        return min(max(math.log(blame / total) / math.log(self.states / states), 0.8), 6.0)
+
+    def _levels_to_add(self, too_low: float, wanted: float, total: float) -> int:
+        """Each level cuts that blame a little more than it cuts the probability."""
         kept = self.chain.kept
-        if too_low <= wanted / 2:
+        if not self._stable or too_low <= max(wanted / 4, total / 10):
             return 0
-        mass = np.bincount(kept.states.level, self.weights.sum(axis=1))
-        decay = min(max(mass[-1] / mass[-2], 1e-3), 0.9)
-        needed = math.ceil(math.log(wanted / too_low / 2) / math.log(decay * 0.7))
-        return min(needed, kept.top + 1, (most - len(kept)) // len(self.chain.tail.states))
+        decay = self._decay * PR[0]
+        needed = math.ceil(math.log(wanted / too_low / 8) / math.log(decay))
+        return min(needed, kept.top - self.chain.rules.slots + 1)
 
     def _spilled(self, blame: Floats) -> Front:
         fronts, start = [], 0
@@ -208,11 +221,14 @@ class GeneralModels:
             flow = self._flow(moves, by, self.weights[-len(part.states) :])
             fronts.append(Front(targets, blame[start : start + flow.size], flow))
             start += flow.size
-        return merged(joined(fronts), self.chain.kept.top)
+        return merged(joined(fronts), self.chain.rules.slots)
 
-    def _with(self, added: Front, levels: int) -> Self:
+    def _with(self, added: Front, levels: int, blame: float) -> Self:
         """Add these states, and then so many copies of the top level."""
         rules, top = self.chain.rules, self.chain.kept.top
+        busy = added.rows(np.flatnonzero(added.states.level == rules.slots))
+        higher = range(rules.slots + 1, top + 1)
+        added = joined([added, *(busy._replace(states=busy.states.at_level(n)) for n in higher)])
         states = States.joined([self.chain.kept.states, added.states])
         guessed = np.outer(added.flow / rules.offered, rules.phase_shares)
         weights = np.concatenate([self.weights, guessed])
@@ -220,6 +236,8 @@ class GeneralModels:
         copies = [states[on_top].at_level(top + 1 + i) for i in range(levels)]
         weights = np.concatenate([weights, *[weights[on_top]] * levels])
         kept = KeptStates(States.joined([states, *copies]), top + levels)
-        weights = weights[kept.order]
+        weights = np.maximum(weights[kept.order], 1e-100)
         chain = Chain(rules, kept, self.quantity.is_tail, self.tick)
-        return type(self)(chain, self.quantity, weights, weights[kept.first_on_top :], self.tick)
+        before = (self.states, blame) if self._stable and not levels else None
+        positions = weights[kept.first_on_top :]
+        return type(self)(chain, self.quantity, weights, positions, self.tick, before)

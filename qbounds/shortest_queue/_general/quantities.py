@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
+from qbounds._arguments import EPSILON
 from qbounds._arrays import Floats
 from qbounds.bounding.layered import Costs, LayeredBound, LayeredSolver
 from qbounds.bounding.search import Side
@@ -22,6 +23,8 @@ class Value(NamedTuple):
 
     Attributes
     ----------
+    scale
+        A change of this much in the mean cost would change the value by about its own size.
     beyond
         How much of the distance from the truth is due to pricing the whole tail at one cost.
     """
@@ -29,6 +32,7 @@ class Value(NamedTuple):
     low: float
     high: float
     bound: LayeredBound
+    scale: float
     beyond: float = 0.0
 
 
@@ -63,7 +67,7 @@ class MeanWait:
         per_floor = rules.servers / rules.offered
         costs = Costs(cost(chain.lower_part.states), cost(chain.tail.states), per_floor)
         bound = solver.bound(side, costs, self.offset)
-        return Value(*_ends(side, bound.value, bound.error), bound)
+        return Value(*_ends(side, bound.value, bound.error), bound, bound.mean + self.offset)
 
 
 @dataclass(frozen=True)
@@ -84,21 +88,24 @@ class TailAnswer:
         """Guess the time from the rough distribution, and move it until the bound confirms it."""
         sign = 1 if side == "upper" else -1
         share, bias, margin = question.share, 1.0, model.tolerance
+        settled = Interval(0.0, math.inf)
         for _ in range(_TRIES):
             aim = Percentile(100 - 100 * min(share / bias * (1 - sign * margin), 1.0))
             guess = aim.answer(model.rough_chance, self.request.typical)
             t = aim.time_in_question(guess)
-            found = model.chance(t)
-            confirmed = found.high < share if side == "upper" else found.low > share or t == 0
-            proven, rough = found.high if side == "upper" else found.low, model.rough_chance(t).low
-            surplus = abs(proven / share - 1)
-            if confirmed and (t == 0 or surplus < 10 * margin):
-                ends = _ends(side, t, t * margin)
-                return Value(*ends, found.bound, found.beyond)
+            found, rough = model.chance(t), model.rough_chance(t).low
+            proven = found.high if side == "upper" else found.low
+            surplus = sign * (1 - proven / share)
+            if surplus > 4 * EPSILON or (side == "lower" and t == 0):
+                settled = _ends(side, t, t * margin)
+                if t == 0 or surplus < 4 * margin:
+                    break
             if guess.high == math.inf or not 0 < proven < math.inf or not rough:
                 break
-            bias, margin = proven / rough, margin * 2
-        return Value(0.0, math.inf, found.bound, found.beyond)
+            bias, margin = proven / rough, margin * 1.5
+        # This is the scale if the tail is exponential.
+        scale = share * max(math.log(max(model.rough_chance(0.0).low / share, 1.0)), 0.1)
+        return Value(*settled, found.bound, scale, found.beyond)
 
 
 class _TailModel:
@@ -138,4 +145,4 @@ class _TailModel:
         )
         bound = self._solver.bound(self._side, costs)
         ends = self._request.widened(t, Interval(*_ends(self._side, bound.value, bound.error)))
-        return Value(*ends, bound, self._in_tail * doubt / 2)
+        return Value(*ends, bound, bound.mean, self._in_tail * doubt / 2)

@@ -18,6 +18,7 @@ VENV = ROOT / ".venv"
 PEERS = ROOT / ".venv-peers"
 BENCHMARKS = (
     "shortest_queue",
+    "pools",
     "expected_delay",
     "hysteresis",
     "multiserver",

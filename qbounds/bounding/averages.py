@@ -24,7 +24,6 @@ _RESTARTS = 6
 _STEPS = 120  # between restarts
 _SETTLED = 0.01  # for the stationary distribution
 _FLOOR = 1e-100  # the least weight of a state
-COUNT = [0]
 
 
 class Values(NamedTuple):
@@ -67,7 +66,9 @@ class FiniteChain:
         self._sweeps = None if groups is None else _Sweeps(self._generator)
         labels = np.arange(guess.size) if groups is None else groups
         self._group = np.unique(labels, return_inverse=True)[1].astype(np.int32)
-        self._into_groups = sparse.csr_array(self._generator @ self._by_group(np.ones(guess.size)).T)
+        self._into_groups = sparse.csr_array(
+            self._generator @ self._by_group(np.ones(guess.size)).T
+        )
         # The mean takes the place of this state's relative value, which is free to choose.
         self._pin = int(np.argmax(guess))
         self.probabilities = self._stationary(np.maximum(guess / guess.sum(), _FLOOR))
@@ -94,7 +95,6 @@ class FiniteChain:
     def _correction(self, residual: Floats) -> Floats:
         """Nearly invert `_apply`."""
         self._tick()
-        COUNT[0] += residual.size
         between = self._coarse.solve(self._averaging @ residual)
         values = between.take(self._group)
         if self._sweeps is None:
@@ -136,7 +136,6 @@ class FiniteChain:
 
         def correction(residual: Floats) -> Floats:
             self._tick()
-            COUNT[0] += residual.size
             quick = sweeps.weights(residual)
             left = np.bincount(self._group, residual - apply(quick))
             return quick + self._coarse.solve(left, trans="T") @ self._averaging

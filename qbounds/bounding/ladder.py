@@ -27,48 +27,15 @@ and small probabilities are as accurate as large ones.
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
 from qbounds._arguments import EPSILON
-from qbounds._arrays import Floats, Ints
-from qbounds.markov.sojourn import NEGLIGIBLE, Sojourn
+from qbounds._arrays import Floats
+from qbounds.bounding.stages import Ladder, Stages, relative_change
+from qbounds.markov.sojourn import NEGLIGIBLE
 
-# Small rungs share a stage, to spread the fixed cost of a factorisation. The limit on rungs
-# keeps a stage well conditioned and its probabilities within the range of a float.
-_STAGE_STATES = 1000
-_STAGE_RUNGS = 32
 _MAX_SWEEPS = 5000
-
-
-@dataclass(frozen=True)
-class Ladder:
-    """The states up to the end of the first repeating level, and the moves out of them.
-
-    Attributes
-    ----------
-    source, target, rate
-        Every move but the last gate's climb. There are no self-loops.
-    gates
-        The gate of each rung. The first rung is state 0 alone.
-    climb
-        The total rate from each gate to the next rung.
-    top
-        The first state of the repeating level.
-    above
-        For each state below ``top``, its counterpart one level up.
-    """
-
-    source: Ints
-    target: Ints
-    rate: Floats
-    gates: Ints
-    climb: float
-    top: int
-    above: Ints
 
 
 @dataclass(frozen=True)
@@ -128,35 +95,16 @@ class LadderSolution:
         return float(self.weights[: self.top].sum() + self.weights[self.top :].sum() / (1 - decay))
 
 
-class _Slice(NamedTuple):
-    """Consecutive rows of a CSR array, or columns of a CSC array, without the cost of one."""
-
-    rates: Floats
-    indices: Ints
-    starts: Ints
-
-    @classmethod
-    def of(cls, matrix: sparse.csr_array | sparse.csc_array, start: int, stop: int) -> Self:
-        begin, end = matrix.indptr[start], matrix.indptr[stop]
-        starts = matrix.indptr[start : stop + 1] - begin
-        return cls(matrix.data[begin:end], matrix.indices[begin:end], starts)
-
-
 class _Stage:
     """A run of rungs, factorised."""
 
-    def __init__(
-        self, start: int, entry: Floats, block: _Slice, falls: _Slice, climb: float
-    ) -> None:
-        size = block.starts.size - 1
-        self.start, self.stop = start, start + size
-        self._sojourn = Sojourn(
-            sparse.csc_array((block.rates, block.indices - start, block.starts), (size, size))
+    def __init__(self, stages: Stages, start: int, stop: int, climb: float) -> None:
+        self.start, self.stop = start, stop
+        self._sojourn = stages.sojourn(start, stop)
+        self._fall_source, self._fall_target, self._fall_rate, self.reach = stages.falls(
+            start, stop
         )
-        self.reach = int(falls.indices.min())
-        self._fall_source = np.repeat(np.arange(size), falls.starts[1:] - falls.starts[:-1])
-        self._fall_target, self._fall_rate = falls.indices - self.reach, falls.rates
-        self._entry = entry
+        self._entry = stages.entering[start:stop] / climb
         self._from_below = self._sojourn.times(self._entry)
         self._climbs_out = climb * float(self._from_below[-1])
 
@@ -191,26 +139,7 @@ class _Sweep:
     def __init__(self, ladder: Ladder, tick: Callable[[], None], landing: int = -1) -> None:
         self._ladder, self._tick = ladder, tick
         size = int(ladder.gates[-1]) + 1
-        self.cuts = _stage_cuts(ladder)
-        stage = np.repeat(np.arange(len(self.cuts)), np.diff([0, *self.cuts]))
-        step = stage[ladder.target] - stage[ladder.source]
-        outflow = np.bincount(ladder.source, ladder.rate, size)
-        # SuperLU takes 32-bit indices.
-        source, target = ladder.source.astype(np.int32), ladder.target.astype(np.int32)
-        rate = ladder.rate
-        outflow[-1] += ladder.climb
-        inner, down, states = step == 0, step < 0, np.arange(size, dtype=np.int32)
-        self._blocks = sparse.csc_array(
-            (
-                np.concatenate([outflow, -rate[inner]]),
-                (np.concatenate([states, source[inner]]), np.concatenate([states, target[inner]])),
-            ),
-            shape=(size, size),
-        )
-        self._falls = sparse.csr_array((rate[down], (source[down], target[down])), (size, size))
-        up = np.flatnonzero(step > 0)
-        self._entries = np.zeros(size)
-        np.add.at(self._entries, target[up], rate[up] / ladder.climb)
+        self.stages = Stages(ladder, np.array([ladder.climb]))
         # What climbs out at the top comes back at `landing`. It is always zero below `_reach`.
         self._falling = np.zeros(size)
         self._falling[landing], self._reach = 1.0, landing % size
@@ -218,8 +147,7 @@ class _Sweep:
 
     def stage(self, start: int, stop: int) -> _Stage:
         self._tick()
-        block, falls = _Slice.of(self._blocks, start, stop), _Slice.of(self._falls, start, stop)
-        return _Stage(start, self._entries[start:stop], block, falls, self._ladder.climb)
+        return _Stage(self.stages, start, stop, self._ladder.climb)
 
     def descend(self, stages: Iterable[_Stage], checked: bool) -> tuple[list[float], float]:
         """Solve the stages in the order given, and return their ratios and summed error."""
@@ -248,7 +176,7 @@ def solve_ladder(ladder: Ladder, tolerance: float, tick: Callable[[], None]) -> 
     ``tick`` is called every so often, to show progress.
     """
     sweep = _Sweep(ladder, tick)  # any landing will do to start the iteration
-    spans = list(pairwise(sweep.cuts))[::-1]
+    spans = sweep.stages.spans
     level = [sweep.stage(start, stop) for start, stop in spans if start >= ladder.top]
 
     sweep.descend(level, checked=False)
@@ -257,7 +185,7 @@ def solve_ladder(ladder: Ladder, tolerance: float, tick: Callable[[], None]) -> 
         ratios, _ = sweep.descend(level, checked=False)
         decay, sweeps = _product(ratios), sweeps + 1
         flow_before, flow = flow, sweep.lift()
-        change_before, change = change, _relative_change(flow_before, flow)
+        change_before, change = change, relative_change(flow_before, flow)
         settled = change <= max(tolerance * abs(1 - decay) / sweeps, 4 * EPSILON)
         stalled = change_before <= change < 1e-11
         # The true decay rate is within `change` of this one (Collatz-Wielandt).
@@ -272,7 +200,7 @@ def solve_ladder(ladder: Ladder, tolerance: float, tick: Callable[[], None]) -> 
     boundary = (sweep.stage(start, stop) for start, stop in spans[len(level) :])
     boundary_ratios, boundary_error = sweep.descend(boundary, checked=True)
 
-    decay, sizes = _product(ratios), np.diff([0, *sweep.cuts])
+    decay, sizes = _product(ratios), np.diff([0, *sweep.stages.cuts])
     scales = _running_products([1.0, *reversed((ratios + boundary_ratios)[1:])])
     if decay >= 1:
         scales[: -len(level)] = 0
@@ -295,30 +223,11 @@ def solve_finite_ladder(
     Returns the stationary probabilities, and the relative error allowed for in each.
     """
     sweep = _Sweep(ladder, tick, landing)
-    stages = (sweep.stage(start, stop) for start, stop in list(pairwise(sweep.cuts))[::-1])
+    stages = (sweep.stage(start, stop) for start, stop in sweep.stages.spans)
     ratios, error = sweep.descend(stages, checked=True)
     scales = _running_products([1.0, *reversed(ratios[1:])])
-    weights = sweep.times * np.repeat(scales, np.diff([0, *sweep.cuts]))
+    weights = sweep.times * np.repeat(scales, np.diff([0, *sweep.stages.cuts]))
     return weights / weights.sum(), 2 * error
-
-
-def _stage_cuts(ladder: Ladder) -> list[int]:
-    """Return the state after the end of each stage. State 0 is a stage of its own."""
-    ends = ladder.gates + 1
-    below_top = int(ends.searchsorted(ladder.top))
-    cuts, rung = [1], 0
-    while rung < ends.size - 1:
-        fits = int(ends.searchsorted(cuts[-1] + _STAGE_STATES, side="right")) - 1
-        last = below_top if rung < below_top else ends.size - 1
-        rung = max(rung + 1, min(fits, rung + _STAGE_RUNGS, last))
-        cuts.append(int(ends[rung]))
-    return cuts
-
-
-def _relative_change(before: Floats, after: Floats) -> float:
-    larger = np.maximum(before, after)
-    matters = larger > NEGLIGIBLE
-    return float((np.abs(after - before)[matters] / larger[matters]).max())
 
 
 def _exact_products(factors: list[float]) -> tuple[list[float], list[int]]:

@@ -207,7 +207,8 @@ class LayeredSolver:
         """Bound a stable chain's mean cost. The tolerance applies to that mean plus ``offset``."""
         chain, climbs, descent = self._chain, self._chain.climbs, self.descent
         weights, in_tail = self.probabilities
-        scale = offset + weights @ costs.lower_part + in_tail * (self.likely_positions @ costs.first_floor)
+        scale = offset + float(weights @ costs.lower_part)
+        scale += in_tail * float(self.likely_positions @ costs.first_floor)
 
         # Bending by a little too much, or too little, makes floor 0 the worst floor of the tail.
         bend = costs.per_floor / 2 / (descent if side == "upper" else self._fastest)
@@ -248,7 +249,9 @@ class LayeredSolver:
             spread += min(shares.first_floor, 1.0) * 2 * scale  # no toll was enough
         return LayeredBound(value, mean, error, spread, relative, relative_in_tail)
 
-    def _toll(self, side: Side, mismatch: Floats, cost: Floats, scale: float) -> tuple[float, Values]:
+    def _toll(
+        self, side: Side, mismatch: Floats, cost: Floats, scale: float
+    ) -> tuple[float, Values]:
         """Return the toll, and the solution for a cost of 1 a climb.
 
         At each position that the tail can fall to, h must be no higher than the formula (or no
@@ -259,9 +262,7 @@ class LayeredSolver:
         landing = np.unique(tail.position[tail.rise < 0])
         climbing = self._on_climbs(np.ones(self._chain.climbs.rate.size))
         allowed = self.tolerance * scale / max(np.abs(mismatch[landing]).max(), 1e-300)
-        tolled = self._lower_part.solve(
-            climbing, lambda _: min(allowed, 1e-3 * self.descent)
-        )
+        tolled = self._lower_part.solve(climbing, lambda _: min(allowed, 1e-3 * self.descent))
         raised = tolled.relative[top[landing]] - tolled.relative[top[0]]
         slack = 1 - raised - tolled.mean * self._lift[landing] / self.descent
         # A mismatch this small costs the bound no more than the tolerance does.
@@ -311,7 +312,9 @@ class LayeredSolver:
     def _in_tail(self, amounts: ArrayLike) -> Floats:
         """Return the rate at which each position collects an amount for each of its moves."""
         moves = self._chain.tail
-        return np.bincount(moves.source, moves.rate * np.asarray(amounts), self._chain.top.size).astype(float)
+        return np.bincount(
+            moves.source, moves.rate * np.asarray(amounts), self._chain.top.size
+        ).astype(float)
 
     def _on_climbs(self, amounts: Floats) -> Floats:
         climbs, size = self._chain.climbs, self._chain.within.shape[0]

@@ -7,7 +7,8 @@ import numpy as np
 
 from qbounds._arguments import entries, instance, whole
 from qbounds._arrays import Floats, Ints
-from qbounds.bounding.ladder import Ladder, solve_finite_ladder
+from qbounds.bounding.ladder import solve_finite_ladder
+from qbounds.bounding.stages import Ladder
 from qbounds.errors import ModelError
 from qbounds.expected_delay._limits import (
     most_rungs,

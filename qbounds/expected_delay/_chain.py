@@ -11,8 +11,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from qbounds._arrays import Floats, Ints
-from qbounds.bounding.ladder import Ladder, LadderSolution, solve_ladder
+from qbounds.bounding.ladder import LadderSolution, solve_ladder
 from qbounds.bounding.search import ModelMean, Side
+from qbounds.bounding.stages import Ladder
 from qbounds.errors import ConvergenceError
 from qbounds.expected_delay._slots import Arrivals, Rows, Slots
 from qbounds.expected_delay._state_set import StateSet, numbered

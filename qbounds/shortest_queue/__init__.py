@@ -11,6 +11,7 @@ from qbounds.shortest_queue.bounds import (
     threshold_bounds,
     waiting_tail_bounds,
 )
+from qbounds.shortest_queue.many_servers import mean_field_approximation
 from qbounds.shortest_queue.model import ShortestQueue
 from qbounds.shortest_queue.sizing import Sizing, fewest_servers
 
@@ -22,6 +23,7 @@ __all__ = [
     "fewest_servers",
     "fork_join_approximation",
     "improved_approximation",
+    "mean_field_approximation",
     "response_tail_bounds",
     "round_robin",
     "threshold_bounds",

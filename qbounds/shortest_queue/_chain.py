@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qbounds._arrays import Floats, Ints
-from qbounds.bounding.ladder import Ladder
+from qbounds.bounding.stages import Ladder
 from qbounds.shortest_queue._kept_set import KeptSet, after_arrival, as_shape
 
 
@@ -202,6 +202,11 @@ class Chain:
     @cached_property
     def _shared_moves(self) -> list[tuple[Ints, Ints, Floats]]:
         return [self._at_every_level(moves) for moves in self._moves]
+
+    @property
+    def arrival_moves(self) -> int:
+        """So many of a ladder's moves, at the start of its list, are arrivals."""
+        return self._shared_moves[0][0].size
 
     def ladder(self, redirection: Redirection) -> Ladder:
         parts = self._shared_moves

@@ -7,11 +7,13 @@ from functools import partial
 from typing import NamedTuple, Self
 
 from qbounds._arrays import Floats
-from qbounds.bounding.ladder import LadderSolution, solve_ladder
+from qbounds._arrivals import Phases
+from qbounds.bounding.ladder import LadderSolution
 from qbounds.bounding.search import ROUGH_GAP, WIDEST_GAP, ModelMean, Shortfall, Side, equal_shares
 from qbounds.bounding.tails import Interval, Percentile
 from qbounds.shortest_queue._chain import Chain, Redirection
 from qbounds.shortest_queue._costs import Cost, TailRequest, waiting_time
+from qbounds.shortest_queue._distributions import WithPhases, WithPoisson
 from qbounds.shortest_queue._growth import grow
 
 
@@ -26,28 +28,21 @@ class Solved(NamedTuple):
     scale: float
 
 
-def solve_model(
-    chain: Chain,
-    redirection: Redirection,
-    cost: Cost,
-    tolerance: float = 0.0,
-    tick: Callable[[], None] = lambda: None,
-) -> ModelMean[Solved]:
-    solution = solve_ladder(chain.ladder(redirection), tolerance, tick)
-    low, high = solution.mean(partial(cost, chain))
-    return ModelMean(low, high, Solved(solution, cost, high))
-
-
 @dataclass(frozen=True)
 class LadderModels:
     """Blocking above; and below, jockeying for the mean wait, or removal for a ``request``."""
 
     chain: Chain
     request: TailRequest | None
+    phases: Phases | None = None
+
+    @property
+    def _phase_count(self) -> int:
+        return 1 if self.phases is None else len(self.phases.silent)
 
     @property
     def states(self) -> int:
-        return self.chain.level.size
+        return self.chain.level.size * self._phase_count
 
     def _redirection(self, side: Side) -> Redirection:
         if side == "upper":
@@ -58,18 +53,19 @@ class LadderModels:
         return self._redirection(side).name.lower()
 
     def solve(self, side: Side, tolerance: float, tick: Callable[[], None]) -> ModelMean[Solved]:
-        if self.request is None:
-            return solve_model(self.chain, self._redirection(side), waiting_time, tolerance, tick)
-        solution = solve_ladder(self.chain.ladder(self._redirection(side)), tolerance, tick)
-        return self._answer(self.request, solution)
+        model: WithPoisson | WithPhases
+        if self.phases is None:
+            model = WithPoisson(self.chain, self._redirection(side), tolerance, tick)
+        else:
+            model = WithPhases(self.chain, self._redirection(side), self.phases, tolerance, tick)
+        if self.request is None or not model.by_queues.stable:
+            wait = model.mean_wait()
+            return ModelMean(*wait, Solved(model.by_queues, waiting_time, wait.high))
+        return self._answer(self.request, model)
 
-    def _answer(self, request: TailRequest, solution: LadderSolution) -> ModelMean[Solved]:
-        if not solution.stable:
-            return ModelMean(0.0, math.inf, Solved(solution, waiting_time, math.inf))
-
+    def _answer(self, request: TailRequest, model: WithPoisson | WithPhases) -> ModelMean[Solved]:
         def tail(t: float) -> Interval:
-            chance = solution.mean(partial(request.lateness(t), self.chain))
-            return request.widened(t, Interval(*chance))
+            return request.widened(t, model.chance(request.lateness(t)))
 
         question = request.question
         answer = question.answer(tail, request.typical)
@@ -77,7 +73,7 @@ class LadderModels:
         if isinstance(question, Percentile):  # as if the tail were exponential
             scale = question.share * max(math.log(tail(0.0).high / question.share), 0.1)
         cost = request.lateness(question.time_in_question(answer))
-        return ModelMean(*answer, Solved(solution, cost, scale))
+        return ModelMean(*answer, Solved(model.by_queues, cost, scale))
 
     def guess(self, upper: ModelMean[Solved], offset: float) -> Shortfall | None:
         capacity = self.chain.servers * self.chain.slots
@@ -103,7 +99,7 @@ class LadderModels:
         return stakes[state] * chain.spills.rate[spill] * busy
 
     def grown(self, blame: Floats, shrink: float, max_states: int) -> tuple[Self, bool]:
-        kept, full = grow(self.chain, blame, shrink, max_states)
-        if kept.count_states(self.chain.slots) == self.states:
+        kept, full = grow(self.chain, blame, shrink, max_states // self._phase_count)
+        if kept.count_states(self.chain.slots) == self.chain.level.size:
             return self, full
         return replace(self, chain=Chain(kept, self.chain.offered, self.chain.slots)), full

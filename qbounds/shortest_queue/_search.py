@@ -1,18 +1,21 @@
 """Choose the bound models that suit a pool, and tighten a bracket with them."""
 
-from qbounds._arrivals import phases_of
+from qbounds._arrivals import Phases, phases_of
 from qbounds._progress import Progress
 from qbounds.bounding.bracket import Bracket
 from qbounds.bounding.search import tighten
 from qbounds.errors import ModelError
 from qbounds.shortest_queue._chain import Chain
 from qbounds.shortest_queue._costs import TailRequest
-from qbounds.shortest_queue._general.models import GeneralModels
-from qbounds.shortest_queue._general.quantities import MeanWait, TailAnswer
-from qbounds.shortest_queue._general.rules import Rules
 from qbounds.shortest_queue._growth import starting_set
 from qbounds.shortest_queue._models import LadderModels
+from qbounds.shortest_queue._sampled.models import SampledModels
+from qbounds.shortest_queue._sampled.quantities import MeanWait, TailAnswer
+from qbounds.shortest_queue._sampled.rules import Rules
 from qbounds.shortest_queue.model import ShortestQueue, sampled_within, sees_every_queue
+
+# With a few choices a state takes this many times the memory, and counts as so many.
+STATE_WEIGHT = 3
 
 
 def require_provable(queue: ShortestQueue) -> None:
@@ -34,16 +37,10 @@ def offered_load(queue: ShortestQueue) -> float:
     return queue.arrival_rate / queue.service_rate
 
 
-def is_ladder(queue: ShortestQueue) -> bool:
-    return sees_every_queue(queue) and queue.interarrival.is_exponential
-
-
-def rules_of(queue: ShortestQueue, share: float = 1.0) -> Rules:
-    """Describe the pool. Its arrivals are a random ``share`` of a stream that has its shape."""
+def phases_for(queue: ShortestQueue, share: float) -> Phases:
     phases = phases_of(queue.interarrival)
     assert phases is not None
-    phases = phases.scaled(offered_load(queue) / share).thinned(share)
-    return Rules(queue.servers, queue.slots, sampled_within(queue), phases)
+    return phases.scaled(offered_load(queue) / share).thinned(share)
 
 
 def search(
@@ -58,22 +55,26 @@ def search(
 ) -> bool:
     """Call `tighten` for a request, or else for the mean wait in mean service times.
 
-    Returns whether the budget is what stopped it. ``share`` is as for `rules_of`.
+    Returns whether the budget is what stopped it. The pool's arrivals are a random ``share`` of a
+    stream that has its shape.
     """
     if bracket.gap <= rtol:
         return False
-    servers, slots = queue.servers, queue.slots
-    if servers * (slots + 1) >= max_states:
-        return True
-    if is_ladder(queue):
-        kept = starting_set(servers, offered_load(queue) / slots)
-        if kept.count_states(slots) > max_states:
+    servers, slots, phases = queue.servers, queue.slots, phases_for(queue, share)
+    room = max_states // len(phases.silent)
+    if not sees_every_queue(queue):
+        if servers * (slots + 1) * STATE_WEIGHT > room:
             return True
-        ladders = LadderModels(Chain(kept, offered_load(queue), slots), request)
-        return tighten(bracket, ladders, rtol=rtol, max_states=max_states, progress=progress)
-    rules = rules_of(queue, share)
-    if servers * (slots + 1) * rules.arrival_rates.size > max_states:
+        rules = Rules(servers, slots, sampled_within(queue), phases)
+        quantity = TailAnswer(request) if request else MeanWait(bracket.offset)
+        models = SampledModels.smallest(rules, quantity, progress.tick)
+        budget = max_states // STATE_WEIGHT
+        return tighten(bracket, models, rtol=rtol, max_states=budget, progress=progress, ease=1e-3)
+    if servers * (slots + 1) >= room:
         return True
-    quantity = TailAnswer(request) if request else MeanWait(bracket.offset)
-    models = GeneralModels.smallest(rules, quantity, progress.tick)
-    return tighten(bracket, models, rtol=rtol, max_states=max_states, progress=progress, ease=1 / 300)
+    kept = starting_set(servers, offered_load(queue) / slots)
+    if kept.count_states(slots) > room:
+        return True
+    chain = Chain(kept, offered_load(queue), slots)
+    ladders = LadderModels(chain, request, None if queue.interarrival.is_exponential else phases)
+    return tighten(bracket, ladders, rtol=rtol, max_states=max_states, progress=progress)

@@ -13,8 +13,8 @@ from qbounds.classical import erlang_b, erlang_c
 from qbounds.results import Measure
 from qbounds.shortest_queue._costs import TailRequest
 from qbounds.shortest_queue._fallbacks import closed_forms, offer_fallbacks, slack_of
-from qbounds.shortest_queue._search import is_ladder, offered_load, require_provable, search
-from qbounds.shortest_queue.model import ShortestQueue
+from qbounds.shortest_queue._search import offered_load, require_provable, search
+from qbounds.shortest_queue.model import ShortestQueue, sees_every_queue
 
 
 def tail_bounds(
@@ -27,19 +27,24 @@ def tail_bounds(
     def answer(tail: Tail) -> Interval:
         return question.answer(lambda t: request.widened(t, tail(t)), request.typical)
 
-    # With one queue's room for every slot, a job is lost in Erlang's system with this chance.
-    full = erlang_b(queue.servers * queue.slots, offered_load(queue)) if is_ladder(queue) else 0.0
-    below = "Erlang loss" if is_ladder(queue) else "service alone"
+    full, below = 0.0, "service alone"
+    if sees_every_queue(queue) and queue.interarrival.is_exponential:
+        full, below = erlang_b(queue.servers * queue.slots, offered_load(queue)), "Erlang loss"
     bracket = Bracket(*answer(partial(_without_waiting, request, full)), below, "certainty")
+    mean = closed_forms(queue)
+
+    def offer_by_mean() -> None:
+        wait = mean.upper * (1 + slack_of(queue))
+        bracket.offer_upper(answer(partial(_by_mean, request, wait)).high, mean.upper_method)
+
+    offer_by_mean()
+    if queue.interarrival.is_exponential:
+        bracket.offer_upper(answer(partial(_by_chernoff, request)).high, "random routing")
     with Progress("qbounds", effort.progress) as bar:
         stopped = search(bracket, queue, request, rtol=effort.aim, max_states=budget, progress=bar)
         if stopped:
-            mean = closed_forms(queue)
             offer_fallbacks(mean, queue, budget, bar)
-            wait = mean.upper * (1 + slack_of(queue))
-            bracket.offer_upper(answer(partial(_by_mean, request, wait)).high, mean.upper_method)
-        if bracket.gap > effort.aim and queue.interarrival.is_exponential:
-            bracket.offer_upper(answer(partial(_by_chernoff, request)).high, "random routing")
+            offer_by_mean()
     bounds = bracket.as_bounds(bracket.lower, bracket.upper, question.name(measure), effort.rtol)
     return Found(bounds, budget if stopped else None)
 
@@ -53,6 +58,8 @@ def _without_waiting(request: TailRequest, full: float, t: float) -> Interval:
 
 def _by_mean(request: TailRequest, wait: float, t: float) -> Interval:
     """From above, by Markov's inequality, given a bound on the mean wait."""
+    if wait == math.inf:
+        return Interval(0.0, 1.0)
     services = t * request.queue.service_rate
     # A job that waits at all waits for at least one departure from its server.
     waits = wait * request.queue.slots

@@ -15,10 +15,9 @@ from qbounds.bounding.tails import Beyond
 from qbounds.errors import ModelError
 from qbounds.results import MEASURES, Bounds, Measure
 from qbounds.shortest_queue._chain import Chain, Redirection
-from qbounds.shortest_queue._costs import waiting_time
+from qbounds.shortest_queue._distributions import WithPoisson
 from qbounds.shortest_queue._fallbacks import closed_forms, offer_fallbacks, slack_of
 from qbounds.shortest_queue._kept_set import KeptSet
-from qbounds.shortest_queue._models import solve_model
 from qbounds.shortest_queue._search import offered_load, require_provable, search
 from qbounds.shortest_queue._tails import tail_bounds
 from qbounds.shortest_queue.model import ShortestQueue, require_exponential, require_plain
@@ -78,9 +77,9 @@ def threshold_bounds(
     with Progress("qbounds", progress) as bar:
         chain = Chain(KeptSet.box(servers, threshold), offered_load(queue))
         bar.update(0, f"jockeying on {chain.level.size:,} states")
-        lower = solve_model(chain, Redirection.JOCKEYING, waiting_time, tick=bar.tick).low
+        lower = WithPoisson(chain, Redirection.JOCKEYING, 0.0, bar.tick).mean_wait().low
         bar.update(1 / 2, f"blocking on {chain.level.size:,} states")
-        upper = solve_model(chain, Redirection.BLOCKING, waiting_time, tick=bar.tick).high
+        upper = WithPoisson(chain, Redirection.BLOCKING, 0.0, bar.tick).mean_wait().high
     methods = "threshold jockeying", "threshold blocking"
     bracket = Bracket(lower, upper, *methods, states=chain.level.size)
     return _in_measure(bracket, queue, measure, rtol=math.inf)

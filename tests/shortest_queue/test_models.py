@@ -7,11 +7,11 @@ import reference
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qbounds.bounding import ladder as engine
+from qbounds.bounding import stages as engine
 from qbounds.shortest_queue._chain import Chain, Redirection
-from qbounds.shortest_queue._costs import Lateness, waiting_time
+from qbounds.shortest_queue._costs import Lateness
+from qbounds.shortest_queue._distributions import WithPoisson
 from qbounds.shortest_queue._kept_set import KeptSet
-from qbounds.shortest_queue._models import solve_model
 
 
 @st.composite
@@ -49,13 +49,13 @@ def test_a_model_matches_its_own_chain(redirection, kept, load, stage_states):
     assert chain.level.size == kept.count_states()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(engine, "_STAGE_STATES", stage_states)
-        for cost, expected in [
-            (waiting_time, reference.mean_wait(own, offered)),
-            (Lateness(0.0, False, 1), reference.tail(own, 0.0)),
-            (Lateness(6.0, False, 1), reference.tail(own, 6.0)),
-            (Lateness(6.0, True, 1), reference.tail(own, 6.0, own_service=True)),
+        model = WithPoisson(chain, redirection, 0.0, lambda: None)
+        for found, expected in [
+            (model.mean_wait(), reference.mean_wait(own, offered)),
+            (model.chance(Lateness(0.0, False, 1)), reference.tail(own, 0.0)),
+            (model.chance(Lateness(6.0, False, 1)), reference.tail(own, 6.0)),
+            (model.chance(Lateness(6.0, True, 1)), reference.tail(own, 6.0, own_service=True)),
         ]:
-            found = solve_model(chain, redirection, cost)
             assert (found.low, found.high) == pytest.approx((expected, expected), rel=1e-7, abs=0)
 
 
@@ -63,5 +63,7 @@ def test_a_model_matches_its_own_chain(redirection, kept, load, stage_states):
 @given(kept=kept_sets(), load=st.floats(0.1, 0.99), tolerance=st.sampled_from([1e-2, 1e-5]))
 def test_a_hasty_solve_encloses_a_careful_one(redirection, kept, load, tolerance):
     chain = Chain(kept, kept.servers * load)
-    hasty, careful = (solve_model(chain, redirection, waiting_time, t) for t in (tolerance, 0.0))
+    hasty, careful = (
+        WithPoisson(chain, redirection, t, lambda: None).mean_wait() for t in (tolerance, 0.0)
+    )
     assert hasty.low <= (careful.low + careful.high) / 2 <= hasty.high

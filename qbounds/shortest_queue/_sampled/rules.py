@@ -9,7 +9,7 @@ import numpy as np
 from qbounds._arrays import Floats, Ints
 from qbounds._arrivals import Phases
 from qbounds.markov import stationary
-from qbounds.shortest_queue._general.states import States
+from qbounds.shortest_queue._sampled.states import States
 
 
 class Groups(NamedTuple):

@@ -13,7 +13,7 @@ is kept, and the upper model adds jobs to its shortest.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,12 +23,12 @@ from qbounds._arrays import Floats, Ints
 from qbounds.bounding.layered import Layered, Steps
 from qbounds.bounding.search import Side
 from qbounds.errors import ConvergenceError
-from qbounds.shortest_queue._general.rules import Groups, Rules
-from qbounds.shortest_queue._general.states import KeptStates, States
+from qbounds.shortest_queue._sampled.rules import Groups, Rules
+from qbounds.shortest_queue._sampled.states import KeptStates, States
 
 _BATCH = 8192  # states whose moves are listed at a time, to stay within the cache
 
-Small = NDArray[np.int32]
+Small = NDArray[Any]  # 32-bit integers, which halve the memory
 
 
 class Place(NamedTuple):

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from qbounds._arrays import Floats, Ints
-from qbounds.shortest_queue._general.rules import Rules
-from qbounds.shortest_queue._general.states import KeptStates, States
+from qbounds.shortest_queue._sampled.rules import Rules
+from qbounds.shortest_queue._sampled.states import KeptStates, States
 
 _MOST_STEPS = 60
 _BATCH = 8192
 
 
 class Front(NamedTuple):
-    """States outside the set, the blame that flows into each, and the probability that does."""
+    """States outside the set, with the blame and the probability that flow into each."""
 
     states: States
     blame: Floats
@@ -49,7 +49,10 @@ def merged(front: Front, slots: int) -> Front:
 
 @dataclass(frozen=True)
 class Growth:
-    """A state whose slots are all busy is added at ``copies`` levels, and costs that many."""
+    """A state whose slots are all busy is added at ``copies`` levels, and costs that many.
+
+    Each of those levels is about ``decay`` times as likely as the one below.
+    """
 
     rules: Rules
     kept: KeptStates
@@ -111,13 +114,16 @@ class Growth:
             # A state that stands for many levels falls below them only from the lowest.
             sunk = np.flatnonzero((targets.level < slots) & (states.level[source] == slots))
             rate[sunk] *= 1 - self.decay
-            source, rate = np.append(source, source[sunk]), np.append(rate, rates[real[sunk]] * self.decay)
+            source, rate = (
+                np.append(source, source[sunk]),
+                np.append(rate, rates[real[sunk]] * self.decay),
+            )
             targets = States.joined([targets, targets[sunk].at_level(slots)])
             new = np.flatnonzero(self.kept.find(targets) < 0)
             new = new[known.find(targets[new]) < 0]
             outwards += np.bincount(source[new], rate[new], len(states))
             moves.append((source[new], rate[new], targets[new]))
-        back = np.maximum(total - outwards, total * SHARE[0])
+        back = np.maximum(total - outwards, total / 2)
         fronts = []
         for source, rate, targets in moves:
             share = rate / back[source]
@@ -129,7 +135,8 @@ class Growth:
         """Add the states that these need beside them, unless they are kept already.
 
         Each needs the state after a service at its longest queue, so that every state can empty.
-        One whose slots are all busy also needs its profile one level lower.
+        The state after an arrival at its shortest queue keeps top-ups short. One whose slots are
+        all busy also needs its profile one level lower.
         """
         slots = self.rules.slots
         fronts, front = [added], added
@@ -140,10 +147,8 @@ class Growth:
             lower = high._replace(states=high.states.at_level(slots - 1))
             fewer = front._replace(states=front.states.without_longest())
             more = front._replace(states=front.states.topped_up())
-            front = merged(joined([lower, fewer] + [more] * SHARE[1]), slots)
+            front = merged(joined([lower, fewer, more]), slots)
             for known in (self.kept, chosen):
                 front = front.rows(np.flatnonzero(known.find(front.states) < 0))
             fronts.append(front)
         return merged(joined(fronts), slots)
-
-SHARE=[0.5,1]

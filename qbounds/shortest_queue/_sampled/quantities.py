@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
+from scipy import sparse
 
 from qbounds._arguments import EPSILON
 from qbounds._arrays import Floats
@@ -12,8 +13,8 @@ from qbounds.bounding.layered import Costs, LayeredBound, LayeredSolver
 from qbounds.bounding.search import Side
 from qbounds.bounding.tails import Beyond, Interval, Percentile
 from qbounds.shortest_queue._costs import TailRequest
-from qbounds.shortest_queue._general.chain import Chain
-from qbounds.shortest_queue._general.states import States
+from qbounds.shortest_queue._sampled.chain import Chain
+from qbounds.shortest_queue._sampled.states import States
 
 _TRIES = 5  # at a time that settles a percentile
 
@@ -87,29 +88,35 @@ class TailAnswer:
     def _percentile(self, model: "_TailModel", side: Side, question: Percentile) -> Value:
         """Guess the time from the rough distribution, and move it until the bound confirms it."""
         sign = 1 if side == "upper" else -1
-        share, bias, margin = question.share, 1.0, model.tolerance
-        settled = Interval(0.0, math.inf)
+        share, margin = question.share, model.tolerance
+        aim = share * (1 - sign * margin)
+        settled = Interval(0.0, math.inf if side == "upper" else 0.0)
         for _ in range(_TRIES):
-            aim = Percentile(100 - 100 * min(share / bias * (1 - sign * margin), 1.0))
-            guess = aim.answer(model.rough_chance, self.request.typical)
-            t = aim.time_in_question(guess)
-            found, rough = model.chance(t), model.rough_chance(t).low
+            asked = Percentile(100 - 100 * min(aim, 1.0))
+            guess = asked.answer(model.rough_chance, self.request.typical)
+            t = asked.time_in_question(guess)
+            found = model.chance(t)
             proven = found.high if side == "upper" else found.low
             surplus = sign * (1 - proven / share)
-            if surplus > 4 * EPSILON or (side == "lower" and t == 0):
+            if surplus > 4 * EPSILON:
                 settled = _ends(side, t, t * margin)
-                if t == 0 or surplus < 4 * margin:
-                    break
-            if guess.high == math.inf or not 0 < proven < math.inf or not rough:
+            if 4 * EPSILON < surplus < 4 * margin or (t == 0 and proven < share):
                 break
-            bias, margin = proven / rough, margin * 1.5
+            margin *= 1.5
+            aim = model.rough_chance(t).low + share * (1 - sign * margin) - proven
+            if guess.high == math.inf or not aim > share / 100:
+                break
         # This is the scale if the tail is exponential.
         scale = share * max(math.log(max(model.rough_chance(0.0).low / share, 1.0)), 0.1)
         return Value(*settled, found.bound, scale, found.beyond)
 
 
 class _TailModel:
-    """One bound model's tail. Above the kept levels, a job is late for sure in the upper model."""
+    """One bound model's tail.
+
+    Above the kept levels, the upper model takes every job to be late, and the lower model charges
+    what it would on the first floor.
+    """
 
     def __init__(
         self, request: TailRequest, side: Side, chain: Chain, solver: LayeredSolver
@@ -118,31 +125,40 @@ class _TailModel:
         self.tolerance = solver.tolerance
         rules = chain.rules
         self._arrivals = rules.arrival_rates / rules.offered
-        self._groups = rules.groups(chain.kept.states)
-        self._lengths = chain.kept.states.level[self._groups.state] + self._groups.height
+        self._below = self._joining(chain.lower_part.states)
+        self._above = self._joining(chain.tail.states)
         weights, self._in_tail = solver.probabilities
-        by_state = weights.reshape(-1, chain.phases) @ self._arrivals
-        self._found = np.bincount(self._lengths, by_state[self._groups.state] * self._groups.joined)
+        self._found_below = self._seen(weights) @ self._below
+        self._found_above = self._seen(solver.likely_positions * self._in_tail) @ self._above
 
-    def _late(self, t: float) -> tuple[Floats, float, float]:
-        """Return the chance behind each number of jobs; what is charged above; and its doubt."""
-        top = self._chain.kept.top
-        late = self._request.lateness(t).behind(np.arange(max(self._found.size, top + 2)))
-        return late, 1.0 if self._side == "upper" else late[top + 1], 1 - late[top + 1]
+    def _joining(self, states: States) -> sparse.csr_array:
+        """Return the chance that an arrival finds each number of jobs at its server, by state."""
+        groups, longest = self._chain.rules.groups(states), self._chain.kept.top + states.width
+        lengths = states.level[groups.state] + groups.height
+        return sparse.csr_array(
+            (groups.joined, (groups.state, lengths)), (len(states), longest + 1)
+        )
+
+    def _seen(self, weights: Floats) -> Floats:
+        return weights.reshape(-1, self._chain.phases) @ self._arrivals
+
+    def _late(self, t: float) -> tuple[Floats, Floats]:
+        """Return what is charged behind each number of jobs: below the tail, and in it."""
+        late = self._request.lateness(t).behind(np.arange(self._found_below.size))
+        return late, np.ones(late.size) if self._side == "upper" else late
 
     def rough_chance(self, t: float) -> Interval:
-        late, above, _ = self._late(t)
-        chance = float(self._found @ late[: self._found.size]) + self._in_tail * above
+        below, above = self._late(t)
+        chance = float(self._found_below @ below + self._found_above @ above)
         return Interval(chance, chance)
 
     def chance(self, t: float) -> Value:
-        late, above, doubt = self._late(t)
-        by_state = np.bincount(self._groups.state, self._groups.joined * late[self._lengths])
+        below, above = self._late(t)
         costs = Costs(
-            np.outer(by_state, self._arrivals).ravel(),
-            np.tile(above * self._arrivals, len(self._chain.tail.states)),
+            lower_part=np.outer(self._below @ below, self._arrivals).ravel(),
+            first_floor=np.outer(self._above @ above, self._arrivals).ravel(),
             per_floor=0.0,
         )
         bound = self._solver.bound(self._side, costs)
-        ends = self._request.widened(t, Interval(*_ends(self._side, bound.value, bound.error)))
-        return Value(*ends, bound, bound.mean, self._in_tail * doubt / 2)
+        ends = self._request.widened(t, _ends(self._side, bound.value, bound.error))
+        return Value(*ends, bound, bound.mean, float(self._found_above @ (1 - below)) / 2)

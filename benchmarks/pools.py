@@ -1,0 +1,69 @@
+"""Time the bounds for slots, choices, bursts and percentiles, for the performance appendix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from timing import print_table, timed, tolerance, wants_limits
+
+import qbounds as qb
+
+SHAPES = {
+    "Poisson": qb.Exponential(),
+    "hyperexponential, SCV 4": qb.Hyperexponential(scv=4),
+    "Markov-modulated": qb.MarkovModulated(rates=(0.5, 2.5), switching=((0, 0.05), (0.15, 0))),
+}
+QUESTIONS: dict[str, Callable[..., qb.Bounds]] = {
+    "mean": qb.bound,
+    "P(time > 4.9)": partial(qb.bound_tail, t=4.9),
+    "p99": partial(qb.bound_percentile, percentile=99),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    servers: int
+    rtol: float
+    slots: int = 1
+    choices: int | None = None
+    arrivals: str = "Poisson"
+    question: str = "mean"
+
+
+CASES = [
+    Case(10, 1e-4, slots=16),
+    Case(100, 1e-3, slots=8),
+    Case(8, 1e-3, choices=2),
+    Case(50, 1e-3, arrivals="hyperexponential, SCV 4"),
+    Case(100, 1e-3, question="P(time > 4.9)"),
+    Case(100, 1e-3, question="p99"),
+    Case(8, 1e-3, slots=4, arrivals="Markov-modulated", question="p99"),
+]
+LIMITS = [
+    Case(16, 1e-2, choices=2),
+    Case(8, 1e-2, choices=2, question="p99"),
+    Case(6, 1e-2, slots=4, choices=2, arrivals="Markov-modulated"),
+    Case(8, 1e-6, choices=2),
+    Case(100, 1e-2, choices=2),
+]
+HEADS = ["servers", "slots", "choices", "arrivals", "of the response time", "rtol", "interval"]
+HEADS += ["states", "seconds", "peak MB"]
+
+
+def row(case: Case) -> list[str]:
+    pool = qb.ShortestQueue(
+        servers=case.servers,
+        slots=case.slots,
+        choices=case.choices,
+        interarrival=SHAPES[case.arrivals],
+        arrival_rate=0.9 * case.servers * case.slots,
+        service_rate=1,
+    )
+    found, cost = timed(partial(QUESTIONS[case.question], pool, rtol=case.rtol))
+    system = [f"{case.servers:,}", str(case.slots), str(case.choices or "all"), case.arrivals]
+    interval = f"{found}{'' if found.converged else ', not converged'}"
+    return [*system, case.question, tolerance(case.rtol), interval, f"{found.states:,}", *cost]
+
+
+if __name__ == "__main__":
+    print_table(HEADS, row, CASES + LIMITS * wants_limits(__doc__))

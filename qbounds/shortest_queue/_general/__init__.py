@@ -1,1 +1,0 @@
-"""Bound models for pools that are no ladder: those with a few choices, or with arrival phases."""

@@ -313,7 +313,7 @@ MAPS = [
     ),
     Approximation(
         "`gang_scheduling.fixed_point`, 3 to 10 classes of up to 32 slots",
-        "its own chain fits, or pairs correct it by less than 23%",
+        "its own chain fits, or pairs correct it by less than about 70% / classes",
         "simulation, to about 2%",
         60,
         partial(gang, fewest=3, most=10, most_slots=32),

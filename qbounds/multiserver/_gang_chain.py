@@ -26,6 +26,7 @@ _LONGEST = 2**15  # no queue is followed further than this
 _STEEPEST = 4.0  # the most that one more job adds to a rarity
 _HOPELESS = 0.1  # a chain is not solved if the decomposition expects it to miss this share
 _UNCUT_STATES = 60_000
+_SMALL = 4_000  # up to this many states, the solver that copes with any rates is quick enough
 
 
 class Solved(NamedTuple):
@@ -179,10 +180,12 @@ class _Chain:
     def solve(self) -> Solved:
         machine, points = self._machine, self._points
         rates, phases = self.rates[self._possible][:, self._possible], 2 * machine.classes
-        if len(self._counted) <= 2:
-            found = stationary_of_rates(rates, allow_transient=True)
-        else:
+        if len(self._counted) > 2:
             found = _by_sweeps(rates, self._possible // phases)
+        elif self._possible.size > _SMALL:
+            found = _by_inverse_iteration(rates)
+        else:
+            found = stationary_of_rates(rates, allow_transient=True)
         probabilities = np.zeros((len(points), phases))
         probabilities.flat[self._possible] = found
         by_point, running = probabilities.sum(axis=1), probabilities[:, ::2]
@@ -191,6 +194,23 @@ class _Chain:
         # A queue that is cut at n, and loses the share p of its jobs, has a mean about n p too low.
         error = float(lost[self._counted].sum() * (points.max() + 1))
         return Solved(by_point @ points, running.sum(axis=0), error)
+
+
+def _by_inverse_iteration(rates: sparse.csr_array) -> Floats:
+    """Solve a chain of one or two queues with one LU factorisation.
+
+    A slight leak from every state makes the equations regular. The time spent in each state before
+    leaking out is then in proportion to its probability, wherever the chain starts.
+    """
+    outflow = rates.sum(axis=1)
+    leaky = sparse.csc_array(sparse.diags_array(outflow * (1 + 1e-13)) - rates.T)
+    options = {"SymmetricMode": True}
+    factors = splu(leaky, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    weights = np.ones(outflow.size)
+    for _ in range(3):
+        weights = np.abs(factors.solve(outflow * weights))
+        weights /= weights.sum()
+    return weights
 
 
 def _by_sweeps(rates: sparse.csr_array, point: Ints) -> Floats:

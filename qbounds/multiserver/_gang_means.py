@@ -17,11 +17,14 @@ _EXACT = 1e-7
 # The limits below keep the error within about 10%; see benchmarks/error_maps/priority.py.
 # With one slot each, the conservation law mends so much that they are wider.
 _MOST_CHAIN_ERROR, _MOST_CHAIN_ERROR_ONE_SLOT = 0.1, 0.2
-_MOST_CORRECTION, _MOST_CORRECTION_ONE_SLOT = 0.21, 0.37
+_MOST_CORRECTION_ONE_SLOT = 0.37
+# With several slots it is this over the number of classes. Two classes that depend on each other
+# also make a third's vacations more variable, which no pair sees and no law restores.
+_MOST_CORRECTION = 0.7
 _MOST_PAIR_ERROR = 0.1
 _MOST_PAIRED_CLASSES = 24
 _PAIR_BUDGETS = (1_500, 6_000, 24_000, 80_000)  # the states in each attempt
-_MOST_PAIRED_STATES = 500_000  # in all the pairs' larger chains
+_MOST_PAIRED_STATES = 600_000  # in all the pairs' larger chains
 
 
 class Means(NamedTuple):
@@ -55,7 +58,7 @@ def best_means(machine: Machine, verdict: Verdict) -> Means:
     if machine.classes == 1:
         return Means(guess.jobs, "exact")
     chains = Chains(machine, guess)
-    most_error, most_correction = _MOST_CHAIN_ERROR, _MOST_CORRECTION
+    most_error, most_correction = _MOST_CHAIN_ERROR, _MOST_CORRECTION / machine.classes
     if machine.one_slot_each:
         most_error, most_correction = _MOST_CHAIN_ERROR_ONE_SLOT, _MOST_CORRECTION_ONE_SLOT
     jobs, error = guess.jobs, math.inf
@@ -118,7 +121,7 @@ def _from_pairs(chains: Chains) -> Paired:
             found = None
             for budget in _PAIR_BUDGETS:
                 if budget > _PAIR_BUDGETS[0]:
-                    allowed -= budget
+                    allowed -= budget * (size + 2) // 4  # each class adds to the fill of the LU
                     if allowed < 0:
                         break
                 found = next(chains.growing(pair, [budget]), found)

@@ -38,8 +38,9 @@ def fixed_point(
     It uses the first of these that fits, and may take some seconds.
 
     1. Like classes with one slot each follow exactly from the conservation of work.
-    2. The machine's own chain, with the queues cut off where they are rarely found. That reaches
-       a load of about 0.97 for two classes, 0.85 for three, and 0.6 for five, with few slots.
+    2. The machine's own chain, with the queues cut off where they are rarely found. With few
+       slots and jobs of similar lengths, that reaches a load of about 0.97 for two classes, 0.85
+       for three, and 0.6 for five.
     3. The fixed point of Squillante, Wang and Papaefthymiou (1996), in which each class takes the
        others' turns to be independent. It is corrected by the chain of each pair of classes, and
        then made to conserve work.

@@ -157,7 +157,8 @@ def _too_few_servers(system: _System, alone: Server) -> str:
     fewer_probes = system.lone_server().fixed_points(distinct)[0]
     doubt = 2.5 * abs(system.harm(fewer_probes) - harm) + abs(harm) / servers / 2
     if harm > 0:  # thrashing dies out when no server happens to have a job to spare
-        doubt += harm / (1 + servers * alone.eligible) / 5
+        victims = servers * alone.eligible
+        doubt += harm * (0.2 / (1 + victims) + 0.5 / (1 + 10 * victims))
     else:  # no stealing can remove the wait that one shared queue would have
         shared_wait = erlang_c(servers, servers * system.load) / servers / (1 - system.load)
         doubt -= math.expm1(harm) * shared_wait / alone.response_time

@@ -1,14 +1,16 @@
 """What a state budget allows for a cluster, and what to say when its rates are the cause."""
 
+import math
 import reprlib
 
 from qbounds.errors import ModelError
-from qbounds.expected_delay._ties import bandwidth, staircase_size
+from qbounds.expected_delay._ties import grid_sides, staircase_size
 from qbounds.expected_delay.model import ExpectedDelay
 
 _STATES_A_RUNG = 20  # a rung takes at least as long to solve as this many states
 _PLAIN_SERVERS = 16  # a state's row of ranks outweighs its other data from this width on
-_PLAIN_BANDWIDTH = 64  # from here on, the fill in a rung's LU factors outweighs the other work
+# With a larger grid of tied states, or cross-section of it, the LU factors outweigh the other work.
+_PLAIN_GRID, _PLAIN_SECTION = 3000, 64
 _LARGEST_CHANGE = 0.02  # in a rate, that is worth suggesting
 _MOST_RANKS = 2**30  # ranks are 32-bit
 
@@ -36,7 +38,9 @@ def search_budget(cluster: ExpectedDelay, max_states: int) -> int:
     budget = most_states(cluster, max_states)
     if cluster.ties != "random":
         return budget
-    budget = budget * _PLAIN_BANDWIDTH**2 // max(bandwidth(cluster.weights), _PLAIN_BANDWIDTH) ** 2
+    sides = grid_sides(cluster.weights)
+    share = min(1, _PLAIN_GRID / math.prod(sides), _PLAIN_SECTION / math.prod(sides[:-1]))
+    budget = int(budget * share**2)
     return budget if budget and 2 * staircase_size(cluster.weights) < budget else 0
 
 

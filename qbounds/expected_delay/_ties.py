@@ -33,7 +33,6 @@ def staircase_size(weights: tuple[int, ...]) -> int:
     return sum(divisor * count for divisor, count in choices.items())
 
 
-def bandwidth(weights: tuple[int, ...]) -> int:
-    """The ways to fill the group in which all servers tie form a grid. Return its cross-section."""
-    sides = sorted(servers + 1 for servers in Counter(weights).values())
-    return math.prod(sides[:-1])
+def grid_sides(weights: tuple[int, ...]) -> list[int]:
+    """The ways to fill the group of all servers form a grid. Return its sides, shortest first."""
+    return sorted(servers + 1 for servers in Counter(weights).values())

@@ -105,7 +105,7 @@ def test_table_3_matches_a_simulation():
 
 @pytest.mark.parametrize("rates", [range(1, 41), (2, 1) * 200])
 def test_too_many_ways_to_tie_give_a_valid_interval_and_a_warning(rates):
-    system = tied(rates, 0.5)
+    system = tied(rates, 0.8)
     with pytest.warns(qb.AccuracyWarning, match="a tie can be partly filled in too many ways"):
         found = qb.bound(system)
     assert found.states == 0 and qb.simulate(system, customers=300_000, seed=1).mean in found
@@ -115,7 +115,7 @@ def test_too_many_ways_to_tie_give_a_valid_interval_and_a_warning(rates):
 def test_a_small_budget_is_kept(budget):
     with pytest.warns(qb.AccuracyWarning, match=f"max_states={budget:,} does not"):
         found = qb.bound(tied(TABLE_3, 0.7), max_states=budget)
-    assert 0.5254 in found and found.states <= budget  # the value is that of the test above
+    assert 0.52494 in found and found.states <= budget  # the value is that of the test above
 
 
 def test_rounding_keeps_random_ties_only_if_they_imitate_best():

@@ -108,7 +108,7 @@ def test_too_many_ways_to_tie_give_a_valid_interval_and_a_warning(rates):
     system = tied(rates, 0.8)
     with pytest.warns(qb.AccuracyWarning, match="a tie can be partly filled in too many ways"):
         found = qb.bound(system)
-    assert found.states == 0 and qb.simulate(system, customers=300_000, seed=1).mean in found
+    assert found.states == 0 and qb.simulate(system, customers=500_000, seed=1).mean in found
 
 
 @pytest.mark.parametrize("budget", [1, 100, 129, 130, 3000])

@@ -20,11 +20,31 @@ from qbounds import traces
 TARGETS = {"code": 10, "conv": 25}  # seconds, for the 99th percentile
 WEIGHTS = {"ContextTokens": 0.2, "GeneratedTokens": 30}
 SEEDS = 25
+STATES = 100_000  # for each bound on fitted bursts
 
 
-def by_simulation(log: traces.Trace, target: float) -> int:
-    """Return the fewest servers for the log's gaps and service times, each drawn independently."""
-    gaps, service = qb.Empirical(np.diff(log.arrivals)), qb.Empirical(log.service_times)
+def by_bounds(log: traces.Trace, target: float, bursts: qb.MarkovModulated) -> int | None:
+    """Return the size that is proven fewest for those bursts and exponential service, if any."""
+    try:
+        found = qb.shortest_queue.fewest_servers(
+            arrival_rate=log.arrival_rate,
+            service_rate=log.service_rate,
+            interarrival=bursts,
+            target=target,
+            percentile=99,
+            max_states=STATES,
+        )
+    except qb.ModelError as refusal:
+        print(f"The bounds give no size: {refusal}")
+        return None
+    if not found.proven:
+        sys.exit(f"{STATES:,} states do not settle the size: {found}")
+    return found.servers
+
+
+def by_simulation(log: traces.Trace, target: float, gaps: qb.Empirical | qb.MarkovModulated) -> int:
+    """Return the fewest servers for those gaps, and independent draws of the log's services."""
+    service = qb.Empirical(log.service_times)
     servers = math.floor(log.offered_load) + 1
     while True:
         pool = qb.ShortestQueue(
@@ -54,9 +74,24 @@ def rows(name: str, file: Path) -> list[list[str]]:
     print(f"\n{file.name}\n{found.diagnosis}")
     shared = traces.fewest_servers(log, target, percentile=99, routing="shared")
     sampled = traces.fewest_servers(log, target, percentile=99, routing="power_of_d")
+    gaps = qb.Empirical(np.diff(log.arrivals))
     methods = {
         "Poisson model": (found.poisson_servers, "shortest_queue"),
-        "simulation, measured shapes": (by_simulation(log, target), "shortest_queue"),
+        "simulation, measured shapes": (by_simulation(log, target, gaps), "shortest_queue"),
+    }
+    for phases in (2, 3):
+        fit = traces.fit_bursts(log, phases)
+        if len(fit.rates) < phases:
+            print(f"\n{phases} phases fit no better than {len(fit.rates)}.")
+            break
+        print(f"\n{fit}")
+        sizes = {
+            "proven": by_bounds(log, target, fit.shape),
+            "simulated": by_simulation(log, target, fit.shape),
+        }
+        for how, servers in sizes.items():
+            methods[f"{phases} fitted phases, {how}"] = (servers, "shortest_queue")
+    methods |= {
         "replay": (found.servers, "shortest_queue"),
         "replay, one shared queue": (shared.servers, "shared"),
         "replay, two choices": (sampled.servers, "power_of_d"),

@@ -8,6 +8,7 @@ pool from the log itself. Their answers are measurements on one log, and never b
 array([0., 0., 1., 0.])
 """
 
+from qbounds.traces._bursts import BurstFit, fit_bursts
 from qbounds.traces._diagnosis import Diagnosis, diagnose
 from qbounds.traces._reading import read
 from qbounds.traces._replay import Replay, replay
@@ -15,6 +16,7 @@ from qbounds.traces._sizing import Sizing, Trial, fewest_servers
 from qbounds.traces._trace import Trace
 
 __all__ = [
+    "BurstFit",
     "Diagnosis",
     "Replay",
     "Sizing",
@@ -22,6 +24,7 @@ __all__ = [
     "Trial",
     "diagnose",
     "fewest_servers",
+    "fit_bursts",
     "read",
     "replay",
 ]

@@ -1,20 +1,21 @@
 """Does a log fit the model that the bounds assume? Say so in words."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from qbounds._arguments import instance
 from qbounds.traces import _statistics as statistics
+from qbounds.traces._bursts import fitted
 from qbounds.traces._trace import Trace, summary
 from qbounds.traces._wording import duration, paragraph, rounded
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SHORTEST = 100  # requests; with fewer, the tests would pass almost any log
-_SHORT = 1000
+_SHORT = 1000  # requests
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -79,7 +80,8 @@ class Diagnosis:
         if not self.conclusive:
             return (
                 "The log is too short to test any model, and a replay of it says little about "
-                f"other days. It needs {_SHORTEST} requests or more, over ten steps of its clock."
+                f"other days. It needs {statistics.SHORTEST} requests or more, over ten steps of "
+                "its clock."
             )
         if "bound" in self.trusted:
             advice = (
@@ -96,9 +98,22 @@ class Diagnosis:
                 "Trust only a replay. The bounds, the formulas and qbounds.simulate all draw each "
                 "request afresh, and in this log their order matters."
             )
+        if self._bursts_fit:
+            users = "the bounds and qbounds.simulate" if self.exponential else "qbounds.simulate"
+            advice += (
+                f" For a second opinion, traces.fit_bursts gives {users} a model with bursts, "
+                "whose counts vary as this log's do."
+            )
         if len(self.trace) < _SHORT:
             advice += " In so short a log, only large departures would show."
         return advice
+
+    @cached_property
+    def _bursts_fit(self) -> bool:
+        """Whether there are bursts, `fit_bursts` has no doubts, and nothing else comes in runs."""
+        if self._service_runs or not any(scale.too_variable for scale in self._scales):
+            return False
+        return not fitted(self.trace, self._scales).cautions
 
     def plot(self, axes: Any = None) -> "Figure":
         """Draw the rate, the counts' variance at each scale, and the service times' tail.
@@ -179,7 +194,7 @@ def diagnose(trace: Trace) -> Diagnosis:
     """
     instance("trace", trace, Trace)
     scales = statistics.scales(trace)
-    conclusive = len(trace) >= _SHORTEST and bool(scales)
+    conclusive = len(trace) >= statistics.SHORTEST and bool(scales)
     steady, rates = False, []
     if conclusive:
         width, counts = statistics.counts(trace.arrivals, statistics.PARTS, trace.resolution)

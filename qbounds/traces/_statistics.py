@@ -13,6 +13,7 @@ from scipy.special import chdtri, fdtri
 from qbounds._arrays import Floats, Ints
 from qbounds.traces._trace import Trace, step_of
 
+SHORTEST = 100  # requests; with fewer, the tests would pass almost any log
 PARTS = 10  # the widest window is a tenth of the log
 _FEWEST_IN_A_WINDOW = 3  # arrivals, on average
 _FALSE_ALARMS = 0.01  # for each question that is asked of a log
@@ -29,6 +30,7 @@ class Scale:
     """The counts of arrivals in windows of one width."""
 
     width: float
+    asked: int  # the number of windows for which `counts` gives this width
     windows: int
     dispersion: float  # their variance over their mean, which is 1 for Poisson arrivals
     shuffled: float  # the same, with the log's gaps in a random order
@@ -83,10 +85,11 @@ def scales(trace: Trace) -> tuple[Scale, ...]:
     shuffled = np.concatenate([[0], np.cumsum(gaps)])
     found = []
     for power in range(doublings, -1, -1):
-        width, own = counts(trace.arrivals, PARTS * 2**power, step)
-        _, other = counts(shuffled, PARTS * 2**power, step)
+        asked = PARTS * 2**power
+        width, own = counts(trace.arrivals, asked, step)
+        _, other = counts(shuffled, asked, step)
         risk = _FALSE_ALARMS / 2 / (doublings + 1)
-        found.append(Scale(width, own.size, _dispersion(own), _dispersion(other), risk))
+        found.append(Scale(width, asked, own.size, _dispersion(own), _dispersion(other), risk))
     return tuple(found)
 
 

@@ -17,6 +17,7 @@ parts:
           - file: book/survey/stability
           - file: book/survey/fluid
           - file: book/survey/diffusion
+      - file: book/balancers
       - file: book/case_study
   - caption: Appendices
     chapters:

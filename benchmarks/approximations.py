@@ -21,7 +21,7 @@ def _worst(outcomes: list[Outcome], with_system: bool) -> str:
     return f"{size}: {worst.system}" if with_system else size
 
 
-def row(approximation: Approximation, share: float, seed: int) -> list[str]:
+def row(approximation: Approximation, share: float, seed: int, with_system: bool) -> list[str]:
     outcomes = search(approximation, max(round(share * approximation.cases), 5), seed)
     warned = worst_first(outcomes, warned=True)
     return [
@@ -30,7 +30,7 @@ def row(approximation: Approximation, share: float, seed: int) -> list[str]:
         approximation.against,
         f"{len(outcomes):,}",
         f"{len(warned):,}",
-        _worst(worst_first(outcomes, warned=False), with_system=True),
+        _worst(worst_first(outcomes, warned=False), with_system),
         _worst(warned, with_system=False),
     ]
 
@@ -43,7 +43,9 @@ if __name__ == "__main__":
     parser.add_argument("--limits", action="store_true", help="try every case, and not a tenth")
     parser.add_argument("--family", choices=families, help="map only these approximations")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--systems", action="store_true", help="say where each worst case is")
     options = parser.parse_args()
     chosen = [options.family] if options.family else families
     maps = (each for name in chosen for each in importlib.import_module(f"error_maps.{name}").MAPS)
-    print_rows(HEADS, (row(each, 1 if options.limits else 0.1, options.seed) for each in maps))
+    share = 1 if options.limits else 0.1
+    print_rows(HEADS, (row(each, share, options.seed, options.systems) for each in maps))

@@ -41,7 +41,7 @@ def percentile_row(name: str, queue: qb.ShortestQueue, percent: float, customers
     print(f"| {name}, percentile {percent:g} | {cells} |", flush=True)
 
 
-def system(servers: int, load: float, **shapes: qb.Distribution) -> qb.ShortestQueue:
+def system(servers: int, load: float, **shapes: Any) -> qb.ShortestQueue:
     return qb.ShortestQueue(servers=servers, arrival_rate=servers * load, service_rate=1, **shapes)
 
 

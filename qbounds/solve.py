@@ -74,7 +74,8 @@ def bound(
     max_states
         The most states in any chain that is solved, counted up to its first repeating level.
         Time and memory are roughly proportional to it. With more than 16 unequal servers, a
-        state counts once for every 16.
+        state counts once for every 16, and with random ties among many rates it counts for more.
+        With ``choices`` it counts three times.
     progress
         Whether to show a progress bar on standard error when the work takes over a second.
 
@@ -117,7 +118,8 @@ def bound_tail(
     measure
         ``"response_time"``, or ``"waiting_time"`` for the time until service starts.
     rtol, max_states, progress
-        As for `bound`, which also says when it warns.
+        As for `bound`, which also says when it warns. For a `Hysteresis` it follows a tagged job,
+        whose chain has tens or hundreds of states for each one that `bound` needs.
 
     Examples
     --------

@@ -19,6 +19,8 @@ CLOCK = {
     **dict.fromkeys(["t", "target", "response_time", "horizon", "quanta", "overheads"], -1),
     **dict.fromkeys(["long_moments", "service", "moments"], np.array([-1, -2, -3])),
     "boundary": 1,
+    "patience_rate": 1,
+    "within": -1,
 }
 
 
@@ -94,7 +96,17 @@ EDGE = {"boundary": ((-1.0,),), "boundary_up": ((1.0,),), "boundary_down": ((2.0
 LOG = {"trace": traces.Trace(range(40), [3] * 40), "slots": 2, "growth": 0.0, "seed": 1}
 CYCLE = {"generator": ((-1.0, 1.0, 0.0), (0.0, -2.0, 2.0), (4.0, 0.0, -4.0))}
 
+GANG = {
+    "arrival_rates": (0.125, 0.25),
+    "service_rates": (1.0, 1.0),
+    "slots": (1, 2),
+    "quanta": (2.0, 2.0),
+    "overheads": (0.25, 0.25),
+}
+
 queue = on(qb.ShortestQueue, POOL, 2)
+slotted = on(qb.ShortestQueue, {**POOL, "slots": 2}, 4)
+sampled = on(qb.ShortestQueue, {**POOL, "servers": 3, "slots": 1, "choices": 2}, 3)
 cluster = on(qb.ExpectedDelay, {"service_rates": (2.0, 1.0), "arrival_rate": 0.75}, 4)
 equal = on(qb.ExpectedDelay, {"service_rates": (1.0, 1.0), "arrival_rate": 1.0}, 2)
 scaler = on(
@@ -102,6 +114,11 @@ scaler = on(
 )
 line = {"arrival_rates": (0.5, 0.25), "service_rates": (2.0, 1.5), "stations": (0, 1)}
 network = on(ms.network.Network, {**line, "next_classes": (1, None)}, 2)
+rework = on(
+    ms.network.Network,
+    {**line, "service_rates": (2.0, 2.0), "routing": ((0.5, 0.25), (0.0, 0.5))},
+    2,
+)
 
 
 def cost(path):
@@ -113,6 +130,24 @@ def first(chain):
 
 
 ENTRIES = [
+    Entry(classical.erlang_a, {**POOL, "patience_rate": 0.5}, RESPONSE),
+    Entry(
+        ms.staffing.for_service_level,
+        {**RATES, "within": 0.25, "share": 0.875, "patience_rate": 0.5},
+        time=0,
+    ),
+    rework(ms.lyapunov.stability, {"policy": (1, 0)}, lambda found: found.jobs.lower, 0),
+    Entry(ms.gang_scheduling.simulate, GANG | RUN, lambda found: found[0].mean, full=4),
+    sampled(shortest_queue.mean_field_approximation, MEASURE),
+    sampled(qb.bound, MEASURE | SEARCH | {"max_states": 5000}, MIDDLE),
+    *(
+        model(qb.bound_tail, {"t": 2.0} | MEASURE | SEARCH, MIDDLE, 0)
+        for model in (slotted, cluster, scaler)
+    ),
+    *(
+        model(qb.bound_percentile, {"percentile": 75.0} | MEASURE | SEARCH, MIDDLE)
+        for model in (slotted, cluster, scaler)
+    ),
     *(model(qb.bound, MEASURE | SEARCH, MIDDLE) for model in (queue, cluster, scaler)),
     *(
         model(qb.simulate, MEASURE | RUN | {"warm_up": 100}, MEAN)

@@ -100,9 +100,11 @@ def _find_crossing(
         late, factor = min(late * factor, _LONGEST), factor * factor
     early = max(t for t in list(tried) if t < late and excess(t) > 0)
     root = brentq(excess, early, late, xtol=_TINY, rtol=1e-13, disp=False)
-    # The root itself may settle nothing.
-    excess(root * (1 - 1e-13))
-    excess(root * (1 + 1e-13))
+    # The root itself may settle nothing, and beside it the function may be flat to round-off.
+    for step in (1e-13, 1e-11, 1e-9, 1e-7, 1e-5):
+        before, after = excess(root * (1 - step)), excess(root * (1 + step))
+        if before > 0 > after:
+            break
 
 
 def stages_exceed(stages: Ints, services: float) -> Floats:

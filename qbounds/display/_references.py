@@ -9,10 +9,11 @@ from typing import Literal
 
 from qbounds import classical, shortest_queue
 from qbounds._arguments import overloaded
+from qbounds.bounding.request import MAX_STATES, Effort
 from qbounds.expected_delay import ExpectedDelay, imbalance_bounds
 from qbounds.results import Bounds
 from qbounds.shortest_queue import ShortestQueue, threshold_bounds
-from qbounds.solve import bound
+from qbounds.shortest_queue.operations import mean_bounds
 
 # Loose on purpose: by default, `qbounds.bound` gives a band thinner than the line drawn in it.
 WIDEST = 0.2
@@ -84,7 +85,8 @@ def balanced_servers(rule: str, servers: int, slots: int, load: float) -> Refere
         arrival_rate=servers * slots * load,
         service_rate=1,
     )
-    return proven(bound(pool, rtol=WIDEST / 2, progress=False))
+    effort = Effort(rtol=WIDEST / 2, max_states=MAX_STATES, progress=False)
+    return proven(mean_bounds(pool, "response_time", effort).bounds)
 
 
 def threshold_models(

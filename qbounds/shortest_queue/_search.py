@@ -1,5 +1,7 @@
 """Choose the bound models that suit a pool, and tighten a bracket with them."""
 
+from dataclasses import replace
+
 from qbounds._arrivals import Phases, phases_of
 from qbounds._progress import Progress
 from qbounds.bounding.bracket import Bracket
@@ -60,6 +62,9 @@ def search(
     """
     if bracket.gap <= rtol:
         return False
+    if queue.choices == 1:  # that is random routing, so each server is a queue of its own
+        rate = queue.arrival_rate / queue.servers
+        queue, share = replace(queue, servers=1, arrival_rate=rate), share / queue.servers
     servers, slots, phases = queue.servers, queue.slots, phases_for(queue, share)
     room = max_states // len(phases.silent)
     if not sees_every_queue(queue):

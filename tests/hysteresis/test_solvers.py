@@ -39,6 +39,7 @@ def test_the_papers_tables(arrival_rate):
 
 @pytest.mark.parametrize("variant", [None, "upper", "lower"])
 @given(pair=thresholds(), load=st.floats(0.05, 0.7), setup=st.sampled_from([0.5, 3, math.inf]))
+@pytest.mark.filterwarnings("ignore::qbounds.AccuracyWarning")
 def test_every_measure_matches_a_capped_chain(variant, pair, load, setup):
     lam = load * (len(pair[0]) + 1)
     system = scaler(lam, setup, *pair)
@@ -81,6 +82,7 @@ def test_r_is_the_general_solvers():
     assert exact(scaler(4.2, 0.3, *PAPER)).rate_matrix == pytest.approx(general, abs=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore::qbounds.AccuracyWarning")
 def test_neither_variant_is_a_bound():
     # The four values are from a separate sparse solve.
     first, second = scaler(2.5, 0.2, (20, 24), (1, 2)), scaler(2, 0.01, (22, 28, 35), (7, 15, 21))

@@ -44,6 +44,8 @@ def _citations() -> dict[str, tuple[str, str]]:
 
 def _role(match: re.Match[str]) -> str:
     role, target = match.groups()
+    if worded := re.fullmatch(r"(.+?)\s*<[\w-]+>", target, flags=re.DOTALL):
+        return worded[1]
     if not role.startswith("cite"):
         return _names()[target]
     cited = [_citations()[key.strip()] for key in target.split(",")]
@@ -71,6 +73,7 @@ def _directive(match: re.Match[str]) -> str:
 
 def markdown(text: str) -> str:
     text = _ROLE.sub(_role, _DIRECTIVE.sub(_directive, text))
+    text = re.sub(r"^\([\w-]+\)=\n", "", text, flags=re.MULTILINE)  # a heading's label
     text = re.sub(r"^(.+)\n: ", r"**\1.** ", text, flags=re.MULTILINE)  # a definition list
     return re.sub(r"\[([^]]+)\]\([^)]+\.md\)", r"\1", text)  # the appendices are not notebooks
 

@@ -94,6 +94,7 @@ STAFF = {"load": 10.0, "wait_probability": 0.25}
 BLOCKS = {"up": ((1.0,),), "local": ((-3.0,),), "down": ((2.0,),)}
 EDGE = {"boundary": ((-1.0,),), "boundary_up": ((1.0,),), "boundary_down": ((2.0,),)}
 LOG = {"trace": traces.Trace(range(40), [3] * 40), "slots": 2, "growth": 0.0, "seed": 1}
+STEADY = traces.Trace(np.random.default_rng(1).exponential(size=500).cumsum(), [1] * 500)
 CYCLE = {"generator": ((-1.0, 1.0, 0.0), (0.0, -2.0, 2.0), (4.0, 0.0, -4.0))}
 
 GANG = {
@@ -130,6 +131,7 @@ def first(chain):
 
 
 ENTRIES = [
+    Entry(traces.fit_bursts, {"trace": STEADY, "phases": 2}, get("arrival_rate"), None),
     Entry(classical.erlang_a, {**POOL, "patience_rate": 0.5}, RESPONSE),
     Entry(
         ms.staffing.for_service_level,

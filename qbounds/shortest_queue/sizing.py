@@ -181,7 +181,7 @@ def fewest_servers(
 
     assumptions = _ASSUMPTIONS
     if not pool(unstable + 1).interarrival.is_exponential:
-        assumptions = f"arrivals of the shape {interarrival!r} and {_SERVICE}"
+        assumptions = f"the given {type(interarrival).__name__} arrivals and {_SERVICE}"
 
     with Progress("qbounds", progress) as bar:
 

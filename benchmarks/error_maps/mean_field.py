@@ -33,7 +33,7 @@ def compare(measure: Measure, point: Point) -> Comparison | None:
 MAPS = [
     Approximation(
         name=f"`mean_field_approximation`, {words}",
-        region="enough servers that a shared queue's wait, and repeats in a sample, add under 8%",
+        region="enough servers that their swings add under 8%",
         against="simulation",
         dimensions=5,
         compare=partial(compare, measure),  # type: ignore[arg-type]

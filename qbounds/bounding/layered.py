@@ -4,8 +4,9 @@ A *lower part* holds the states up to and including the first copy of the top la
 the *tail*, where a state is a *floor* 0, 1, 2, ... and a *position* in the layer. A move may climb
 any number of floors, and fall one.
 
-The bounds rest on one fact. If ``c + Q h <= g`` in every state, for any h that is bounded below,
-then the mean cost is at most g; and the same with the signs reversed. So h is built in any way
+The bounds rest on one fact. If ``c + Q h <= g`` in every state, for any h whose size has a finite
+mean, then the mean cost is at most g; and the same with the signs reversed. So h is built in any
+way
 that works, and the inequality is then checked. In the tail h is a formula,
 
     h = bend * height**2 + slope * height + ripple[position],

@@ -46,7 +46,8 @@ def bounds(*, servers: int, arrival_rate: float, service_rate: float) -> Bounds:
 
     Above, the queues are independent. Below is the larger of two bounds. In one, the arrivals are
     evenly spaced. The other starts from the exact value for two servers, and adds the least that
-    each further server can add. Section 6.4 has the proofs.
+    each further server can add. Section 6.4 has the proofs, except for the two-server value, which
+    it quotes.
 
     Examples
     --------

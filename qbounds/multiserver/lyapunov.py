@@ -169,7 +169,8 @@ class Stability:
         Bounds on the mean number of jobs in the network; None unless it is stable. The upper end
         is often hundreds of times the truth, or more.
     weights
-        The Lyapunov function, if a linear program found one: it is ``max(weights @ state)``.
+        The pieces, a row each, if a linear program found them. The Lyapunov function is the soft
+        maximum (6.5.20) of ``weights @ state``; the plain maximum can drift up where pieces tie.
 
     Examples
     --------
@@ -242,7 +243,7 @@ def stability(network: Network, policy: Policy | None = None) -> Stability:
         return Stability(verdict="undecided", reason="a load is within round-off of 1")
 
     by_station = np.equal.outer(np.unique(stations), stations)
-    tries = {"under every policy that never idles": by_station}
+    tries = {"under every policy that chooses by the queue lengths and never idles": by_station}
     if order is not None:
         virtual = network._virtual_station(order)
         if virtual.overloaded:
@@ -273,7 +274,7 @@ def _by_pieces(network: Network, groups: Groups, scope: str) -> Stability | None
         best, weights = above, pieces.weights / pieces.weights.max()
     if best is None:
         return None
-    return _stable(network, f"a piecewise-linear function drifts down {scope}", best, weights)
+    return _stable(network, f"a soft maximum of linear pieces drifts down {scope}", best, weights)
 
 
 def _stable(

@@ -40,9 +40,9 @@ class Lateness:
 
     def behind(self, jobs: Ints) -> Floats:
         """For a job that finds this many others at its server."""
-        return self._after(np.maximum(jobs - self.slots + 1, 0))
+        return self.after(np.maximum(jobs - self.slots + 1, 0))
 
-    def _after(self, departures: Ints) -> Floats:
+    def after(self, departures: Ints) -> Floats:
         """For a job that needs this many departures, each at the rate ``slots``, to get a slot."""
         ticks = self.slots * self.t
         if self.slots == 1 or not self.own:
@@ -58,7 +58,7 @@ class Lateness:
         # A wait cut short by 750 service times underflows, however long the job's own service.
         zero_below = too_few_stages(max(ticks - self.slots * _UNDERFLOW * self.own, 0))
         first = shortest[chain.top :] - self.slots + 1
-        return np.append(below, with_repeats(self._after, first, 1, decay, ticks, zero_below))
+        return np.append(below, with_repeats(self.after, first, 1, decay, ticks, zero_below))
 
 
 @dataclass(frozen=True)

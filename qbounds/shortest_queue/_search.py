@@ -18,9 +18,12 @@ from qbounds.shortest_queue.model import ShortestQueue, sampled_within, sees_eve
 
 # With a few choices a state takes this many times the memory, and counts as so many.
 STATE_WEIGHT = 3
+_MOST_SLOTS = 10**7
 
 
 def require_provable(queue: ShortestQueue) -> None:
+    if queue.slots > _MOST_SLOTS:
+        raise ModelError(f"slots={queue.slots:,} is more than the limit of {_MOST_SLOTS:,}")
     if not queue.service.is_exponential:
         needs, given = "exponential (memoryless) service times", f"service={queue.service!r}"
     elif phases_of(queue.interarrival) is None:

@@ -51,8 +51,7 @@ def tail_bounds(
 
 def _without_waiting(request: TailRequest, full: float, t: float) -> Interval:
     """From below: an arrival finds a free slot, or with the chance ``full`` is first in line."""
-    slots = min(request.queue.slots, 2**30)
-    free, first_in_line = request.lateness(t).behind(np.array([0, slots]))
+    free, first_in_line = request.lateness(t).after(np.arange(2))
     return Interval(float((1 - full) * free + full * first_in_line), 1.0)
 
 

@@ -45,20 +45,11 @@ def mean_field_approximation(queue: ShortestQueue, measure: Measure = "response_
     if slots > _MOST_SLOTS:
         raise ModelError(f"slots={slots:,} is more than the limit of {_MOST_SLOTS:,}")
     if choices == 1:  # random routing, for which the limit is exact
-        return from_wait(queue, erlang_c(slots, load * slots) / (slots * (1 - load)), measure)
+        return from_wait(queue, _shared_wait(slots, load), measure)
 
-    shares = [_share_full(load, slots, choices)]
-    while shares[-1] > 1e-17 * sum(shares[1:]):
-        shares.append(load * shares[-1] ** choices)
-    wait = sum(shares[1:]) / (load * slots)
-    value = from_wait(queue, wait, measure)
-
-    # A finite pool swings as one shared queue would, and its samples are not independent.
-    every_slot = queue.servers * slots
-    shared = erlang_c(every_slot, load * every_slot) / (every_slot * (1 - load))
-    full = queue.servers * shares[0]
-    repeats = choices * (choices - 1) / 2 * (1 - shares[0]) / full if full else math.inf
-    doubt = shared + min(wait * math.expm1(min(repeats, 300)), _spilling(queue))
+    wait = _limit(load, slots, choices)
+    value, shared = from_wait(queue, wait, measure), _shared_wait(queue.servers * slots, load)
+    doubt = min(shared + _doubt(queue, choices, wait), _shared_wait(slots, load))
     if wait < shared or not from_wait(queue, wait + doubt, measure) < (1 + _TRUSTED) * value:
         warnings.warn(
             f"the mean-field limit may be more than 10% off for servers={queue.servers:,} at this "
@@ -69,9 +60,29 @@ def mean_field_approximation(queue: ShortestQueue, measure: Measure = "response_
     return value
 
 
-def _spilling(queue: ShortestQueue) -> float:
-    """Return the wait under random routing, which no pool exceeds."""
-    return erlang_c(queue.slots, queue.load * queue.slots) / (queue.slots * (1 - queue.load))
+def _shared_wait(slots: int, load: float) -> float:
+    return erlang_c(slots, load * slots) / (slots * (1 - load))
+
+
+def _limit(load: float, slots: int, choices: int) -> float:
+    """Return the mean wait, from the shares of the servers that have 1, 2, ... jobs waiting."""
+    shares = [_share_full(load, slots, choices)]
+    while shares[-1] > 1e-17 * sum(shares[1:]):
+        shares.append(load * shares[-1] ** choices)
+    return sum(shares[1:]) / (load * slots)
+
+
+def _doubt(queue: ShortestQueue, choices: int, wait: float) -> float:
+    """Guess how much a finite pool's wait differs, apart from the times when it is all busy."""
+    load, slots = queue.load, queue.slots
+    # Its number of busy slots swings, and the wait rises faster than it falls.
+    swing = min(math.sqrt(load / (queue.servers * slots)), (1 - load) / 2, load / 2)
+    swung = (_limit(load + swing, slots, choices) + _limit(load - swing, slots, choices)) / 2
+    # Where few servers are full, the draws of one sample are far from independent.
+    share = _share_full(load, slots, choices)
+    pairs = choices * (choices - 1) / 2
+    repeats = pairs * (1 - share) / (queue.servers * share) if share else math.inf
+    return abs(swung - wait) + wait * math.expm1(min(repeats, 300))
 
 
 def _share_full(load: float, slots: int, choices: int) -> float:

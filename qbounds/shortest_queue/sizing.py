@@ -52,7 +52,7 @@ class Sizing:
         What the proof takes for granted. `qbounds.traces.diagnose` tests it on a log.
     monotone
         Whether it is proven that more servers never hurt. It is not for a percentile with
-        ``choices``.
+        ``choices``, unless the sample is the whole of every smaller pool.
 
     Examples
     --------
@@ -161,7 +161,8 @@ def fewest_servers(
     if offered > _HEAVIEST * slots:
         raise ModelError(
             f"arrival_rate / service_rate is {offered:g}, but the limit is {_HEAVIEST * slots:,}; "
-            "size one share of the traffic, since pooling the shares can only lower a mean"
+            "size one share of the traffic: if the dispatcher sees every queue, pooling the "
+            "shares can only lower a mean"
         )
     limit = _limit(offered, service_rate, target, measure, percentile)
     unstable = math.floor(offered / slots)

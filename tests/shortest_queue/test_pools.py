@@ -226,7 +226,7 @@ class TestMeanField:
         expected = sum(0.9 ** ((3**k - 1) / 2) for k in range(1, 8)) / 0.9
         assert sq.mean_field_approximation(pool(10**6, 0.9, choices=3)) == pytest.approx(expected)
 
-    @pytest.mark.parametrize(("slots", "choices"), [(1, 2), (4, 2), (16, 2), (3, 1)])
+    @pytest.mark.parametrize(("slots", "choices"), [(1, 2), (4, 2), (3, 3), (3, 1)])
     def test_it_is_near_a_simulation_of_many_servers(self, slots, choices):
         model = pool(1000, 0.85, slots, choices=choices)
         with warnings.catch_warnings(action="ignore", category=qb.AccuracyWarning):

@@ -146,7 +146,10 @@ class LayeredSolver:
         tolerance: float,
         tick: Callable[[], None],
     ) -> None:
-        self._chain, self._hints, self.tolerance, self._tick = chain, lower_part, tolerance, tick
+        self._chain = chain
+        self._hints = lower_part
+        self._tick = tick
+        self.tolerance = tolerance
         moves, size = chain.tail, chain.top.size
         rates = sparse.csr_array((moves.rate, (moves.source, moves.position)), (size, size))
         self._positions = FiniteChain(rates, tail.groups, tail.guess, np.ones(size), tick)
@@ -154,8 +157,10 @@ class LayeredSolver:
 
         rises = self._in_tail(moves.rise)
         self.descent = -float(self.positions @ rises)
+        # A chain that is plainly unstable is worth no more work.
         if self.descent < -0.01 * float(self.positions @ self._in_tail(np.abs(moves.rise))):
             return
+        # A position's lift is its part of the height, and a move's gain is its change of height.
         self._lift = self._positions.solve(rises, lambda mean: tolerance * mean / 4).relative
         self._lift -= self._lift[0]
         self._gain = moves.rise + self._lift[moves.position] - self._lift[moves.source]
@@ -172,9 +177,9 @@ class LayeredSolver:
         within, climbs = self._chain.within, self._chain.climbs
         back = np.full(climbs.source.size, self._chain.top[0])
         rates = within + sparse.csr_array((climbs.rate, (climbs.source, back)), within.shape)
-        duration = (
-            1 + self._on_climbs(self._height(climbs.rise - 1, climbs.position)) / self.descent
-        )
+        # A climb also stands for the time that it takes to come back down.
+        heights = self._height(climbs.rise - 1, climbs.position)
+        duration = 1 + self._on_climbs(heights) / self.descent
         return FiniteChain(rates, self._hints.groups, self._hints.guess, duration, self._tick)
 
     @cached_property
@@ -234,14 +239,13 @@ class LayeredSolver:
         on_top = free.relative[chain.top] - free.relative[chain.top[0]]
         mismatch = on_top - formula(np.full(every.size, -1), every, free.mean)
         toll, tolled = self._toll(side, mismatch, costs.first_floor, scale)
-        mean = free.mean + toll * tolled.mean
+        mean = max(free.mean + toll * tolled.mean, 0.0)
         relative = free.relative + toll * tolled.relative
         base = float(relative[chain.top[0]]) + toll
 
         def relative_in_tail(floor: Ints, position: Ints) -> Floats:
             return base + formula(floor, position, mean)
 
-        mean = max(mean, 0.0)
         shares = self._excesses(side, costs, mean, offset, relative, relative_in_tail)
         value = _proven(side, mean, offset, max(shares))
         error = min(max(shares.lower_part, shares.higher_floors), 1.0) * (2 * mean + offset)

@@ -7,6 +7,7 @@ gives a whole `Tail`, so a percentile costs little more than one probability.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,8 @@ class Beyond:
     t: float
 
     def name(self, measure: str) -> str:
-        return f"P({measure.removesuffix('_time').removesuffix('ing')} > {self.t:g})"
+        time = "wait" if measure == "waiting_time" else "response"
+        return f"P({time} > {self.t:g})"
 
     def answer(self, tail: Tail, typical: float) -> Interval:
         low, high = tail(self.t)
@@ -68,13 +70,13 @@ class Percentile:
         tried: dict[float, Interval] = {}
         above, below = self.share * (1 + 4 * EPSILON), self.share * (1 - 4 * EPSILON)
 
-        def excess(t: float, end: int, level: float) -> float:
+        def excess(t: float, end: str, level: float) -> float:
             if t not in tried:
                 tried[t] = tail(t)
-            return math.log(min(max(tried[t][end], _TINY), 2.0) / level)
+            return math.log(min(max(getattr(tried[t], end), _TINY), 2.0) / level)
 
-        for end, level in enumerate((above, below)):
-            _find_crossing(lambda t, e=end, to=level: excess(t, e, to), tried, typical)  # type: ignore[misc]
+        _find_crossing(partial(excess, end="low", level=above), tried, typical)
+        _find_crossing(partial(excess, end="high", level=below), tried, typical)
         too_soon = [t for t, chance in tried.items() if chance.low > above]
         late_enough = [t for t, chance in tried.items() if chance.high <= below]
         return Interval(max(too_soon, default=0.0), min(late_enough, default=math.inf))

@@ -122,3 +122,10 @@ def test_a_deadline_that_no_job_misses_underflows(t):
     with pytest.warns(qb.AccuracyWarning, match="floating-point"):
         found = qb.bound_tail(cluster((2, 1), 0.5, ties="random"), t)
     assert found.lower == 0 < found.upper < 1e-250
+
+
+def test_a_percentile_where_the_tail_is_flat_to_round_off():
+    # The slow server is all but unused, so as in M/M/1, P(wait > t) = 0.5005 exp(-499.5 t).
+    model = qb.ExpectedDelay(service_rates=(1000, 1), arrival_rate=500.5, ties="random")
+    found = qb.bound_percentile(model, 50, "waiting_time")
+    assert found.converged and found.midpoint == pytest.approx(math.log(1.001) / 499.5, rel=1e-3)

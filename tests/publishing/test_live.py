@@ -130,7 +130,9 @@ def test_jupyter_wants_the_token_and_allows_only_the_books_origin(book):
     jupyter = json.load(fetch(book, "/_static/launch.json"))["jupyter"]
     assert urlsplit(jupyter["url"]).hostname == "127.0.0.1" and len(jupyter["token"]) >= 32
     assert fetch(jupyter["url"], "/api/kernels").status == 403
-    allowed = fetch(jupyter["url"], "/api/kernels", Authorization=f"token {jupyter['token']}")
+    # Jupyter cannot list its kernels while one is starting, as one may be from the test before.
+    assert fetch(jupyter["url"], "/api/status").status == 403
+    allowed = fetch(jupyter["url"], "/api/status", Authorization=f"token {jupyter['token']}")
     assert allowed.status == 200 and f"{allowed.headers['Access-Control-Allow-Origin']}/" == book
     renamed = fetch(book, "/_static/launch.json", Host="another-name")
     assert renamed.status == 307 and renamed.read() == b""

@@ -70,6 +70,13 @@ def test_the_pdf_names_the_packages_that_it_lacks(monkeypatch):
         build.pdf()
 
 
+def test_a_reference_in_its_own_words_keeps_them():
+    assert (
+        markdown("(there)=\n## There\n\nSee {ref}`that part <there>`.")
+        == "## There\n\nSee that part."
+    )
+
+
 def test_plain_markdown():
     text = "```{prf:lemma} A fact\n:label: x\n\nBy {prf:ref}`sandwich` {cite:p}`lui1993`.\n```"
     assert markdown(text) == "> **Lemma: A fact**\n>\n> By “The sandwich” (Lui et al., 1993)."

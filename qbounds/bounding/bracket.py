@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from qbounds._arguments import EPSILON
 from qbounds.results import Bounds
@@ -34,6 +34,11 @@ class Bracket:
     offset: float = 0.0
     states: int = 0
     witnesses: dict[str, Witness] = field(default_factory=dict)
+
+    @classmethod
+    def unknown(cls, offset: float = 0.0) -> Self:
+        """Start from no knowledge, as a certificate must: it cannot use a closed form."""
+        return cls(0.0, math.inf, "nothing", "nothing", offset)
 
     @property
     def gap(self) -> float:

@@ -16,8 +16,8 @@ from scipy import sparse
 from qbounds._arguments import EPSILON
 from qbounds._arrays import Floats
 from qbounds.bounding.bracket import Bracket
+from qbounds.bounding.checker.arithmetic import Side
 from qbounds.bounding.checker.questions import settles
-from qbounds.bounding.search import Side
 from qbounds.bounding.tails import Beyond, Interval, Question
 from qbounds.markov.enclosing import SOLVE_SHARE, Measured, Proof, relative
 from qbounds.markov.exploration import Region

@@ -30,8 +30,8 @@ from scipy import sparse
 from qbounds._arguments import EPSILON
 from qbounds._arrays import Floats, Ints
 from qbounds.bounding.averages import FiniteChain, Values
+from qbounds.bounding.checker.arithmetic import Side
 from qbounds.bounding.checker.chain import Function
-from qbounds.bounding.search import Side
 
 _ROUNDING = 32 * EPSILON  # in the rates and the sums, relative to the size of the terms
 _LEAST_SLACK = 1e-3  # see `LayeredSolver._toll`

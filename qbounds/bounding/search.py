@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Literal, NamedTuple, Protocol, Self, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from qbounds._arrays import Floats
 from qbounds._progress import Progress
 from qbounds.bounding.bracket import Bracket, Witness
+from qbounds.bounding.checker.arithmetic import Side
 
 WIDEST_GAP = 1e3  # stands in for an infinite gap
 ROUGH_GAP = 1e-8  # below this, round-off may matter, so a gap is measured and never guessed
@@ -19,7 +20,6 @@ _BOLDEST_SHRINK = 1e-6
 _SMALL_PART = 0.1
 _ROUND_OFF = 1e-12  # a solve to this tolerance is limited by round-off, and not by stopping
 
-Side = Literal["lower", "upper"]
 Solution = TypeVar("Solution")
 
 

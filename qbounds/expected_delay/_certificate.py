@@ -33,7 +33,8 @@ _QUEUES_A_STATE = 48  # the checker takes about as much memory for these as a se
 
 
 def certified_mean(cluster: ExpectedDelay, measure: Measure, effort: Effort) -> Found:
-    waiting, bracket = measure == "waiting_time", Bracket(0.0, math.inf, "nothing", "nothing")
+    waiting = measure == "waiting_time"
+    bracket = Bracket.unknown()
     stopped = search(bracket, cluster, lambda chain, tick: Models(chain, waiting, tick), effort)
     allowed, rule = leeway(bracket, effort), Cluster(cluster)
     with Progress("qbounds", effort.progress) as bar:
@@ -55,7 +56,8 @@ def certified_mean(cluster: ExpectedDelay, measure: Measure, effort: Effort) -> 
 def certified_tail(
     cluster: ExpectedDelay, question: Question, measure: Measure, effort: Effort
 ) -> Found:
-    own, bracket = measure == "response_time", Bracket(0.0, math.inf, "nothing", "nothing")
+    own = measure == "response_time"
+    bracket = Bracket.unknown()
     stopped = search(bracket, cluster, partial(TailModels, cluster, question, own), effort)
     room, rule = leeway(bracket, effort), Cluster(cluster)
     line, provers = Line(rule), {}

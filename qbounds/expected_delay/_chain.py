@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qbounds._arrays import Floats, Ints
+from qbounds.bounding.checker.arithmetic import Side
 from qbounds.bounding.ladder import LadderSolution, solve_ladder
-from qbounds.bounding.search import ModelMean, Side
+from qbounds.bounding.search import ModelMean
 from qbounds.bounding.stages import Ladder
 from qbounds.errors import ConvergenceError
 from qbounds.expected_delay._slots import Arrivals, Rows, Slots

@@ -97,9 +97,9 @@ def narrow_tail(
 
 
 def certified_mean(cluster: ExpectedDelay, measure: Measure, effort: Effort) -> Found:
-    waiting, bracket = measure == "waiting_time", Bracket(0.0, math.inf, "nothing", "nothing")
+    waiting = measure == "waiting_time"
+    bracket = Bracket.unknown()
     outcome = narrow_jobs(bracket, cluster, waiting, effort)
-    drift_certificates.require_evidence(outcome, effort)
     rule = checkers_rule(cluster)
     return drift_certificates.certified_mean(rule, Jobs(waiting), measure, bracket, outcome, effort)
 
@@ -107,9 +107,9 @@ def certified_mean(cluster: ExpectedDelay, measure: Measure, effort: Effort) -> 
 def certified_tail(
     cluster: ExpectedDelay, question: Question, measure: Measure, effort: Effort
 ) -> Found:
-    own, bracket = measure == "response_time", Bracket(0.0, math.inf, "nothing", "nothing")
+    own = measure == "response_time"
+    bracket = Bracket.unknown()
     outcome = narrow_tail(bracket, cluster, question, own, effort)
-    drift_certificates.require_evidence(outcome, effort)
     rule, name = checkers_rule(cluster), question.name(measure)
 
     def late(evidence: Evidence, side: str) -> Late:

@@ -7,8 +7,9 @@ from functools import partial
 from typing import Self
 
 from qbounds._arrays import Floats
+from qbounds.bounding.checker.arithmetic import Side
 from qbounds.bounding.ladder import LadderSolution
-from qbounds.bounding.search import ROUGH_GAP, WIDEST_GAP, ModelMean, Shortfall, Side, equal_shares
+from qbounds.bounding.search import ROUGH_GAP, WIDEST_GAP, ModelMean, Shortfall, equal_shares
 from qbounds.expected_delay._chain import Chain
 from qbounds.expected_delay._growth import grow
 

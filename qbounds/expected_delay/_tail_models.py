@@ -11,8 +11,9 @@ import numpy as np
 from qbounds._arguments import EPSILON
 from qbounds._arrays import Floats
 from qbounds.bounding.bracket import round_off
+from qbounds.bounding.checker.arithmetic import Side
 from qbounds.bounding.ladder import LadderSolution
-from qbounds.bounding.search import ModelMean, Side, equal_shares
+from qbounds.bounding.search import ModelMean, equal_shares
 from qbounds.bounding.tails import MOST_SERVICES, Interval, Question
 from qbounds.expected_delay._chain import Chain
 from qbounds.expected_delay._costs import Lateness, Line, Marginal, Table, periods_reached

@@ -1,6 +1,5 @@
 """Certified bounds for a pool: put its bound models in the checker's terms, and check them."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -36,7 +35,7 @@ _MOST_ENTRIES = 100_000_000  # in the rows of all the states
 
 def certified_mean(queue: ShortestQueue, measure: Measure, effort: Effort) -> Found:
     pool, offset = Pool(queue, componentwise=False), float(measure != "waiting_time")
-    bracket = Bracket(0.0, math.inf, "nothing", "nothing", offset)
+    bracket = Bracket.unknown(offset)
     with Progress("qbounds", effort.progress) as bar:
         stopped = search(
             bracket, queue, None, rtol=effort.aim, max_states=effort.budget, progress=bar
@@ -61,7 +60,7 @@ def certified_tail(
 ) -> Found:
     pool = Pool(queue, componentwise=True)
     request = TailRequest(queue, question, measure == "response_time")
-    bracket = Bracket(0.0, math.inf, "nothing", "nothing")
+    bracket = Bracket.unknown()
     with Progress("qbounds", effort.progress) as bar:
         budget = effort.budget
         stopped = search(bracket, queue, request, rtol=effort.aim, max_states=budget, progress=bar)

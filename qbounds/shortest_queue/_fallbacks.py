@@ -28,7 +28,7 @@ def slack_of(queue: ShortestQueue) -> float:
 def closed_forms(queue: ShortestQueue) -> Bracket:
     """Bracket the mean wait between one shared queue and routing that does not look."""
     if not queue.interarrival.is_exponential:
-        return Bracket(0.0, math.inf, "nothing", "nothing")
+        return Bracket.unknown()
     slack = slack_of(queue)
     lower, below = _shared_wait(queue.servers * queue.slots, offered_load(queue)), "M/M/K"
     upper, above = _shared_wait(queue.slots, queue.load * queue.slots), "random routing"

@@ -8,7 +8,8 @@ from typing import NamedTuple, Self
 
 from qbounds._arrays import Floats
 from qbounds._arrivals import Phases
-from qbounds.bounding.search import ROUGH_GAP, WIDEST_GAP, ModelMean, Shortfall, Side, equal_shares
+from qbounds.bounding.checker.arithmetic import Side
+from qbounds.bounding.search import ROUGH_GAP, WIDEST_GAP, ModelMean, Shortfall, equal_shares
 from qbounds.bounding.tails import Interval, Percentile
 from qbounds.shortest_queue._chain import Chain, Redirection
 from qbounds.shortest_queue._costs import Cost, TailRequest, waiting_time

@@ -39,9 +39,8 @@ def wait_bracket(queue: ShortestQueue, offset: float, effort: Effort) -> tuple[B
 
 def certified_mean(queue: ShortestQueue, measure: Measure, effort: Effort) -> Found:
     rules, offset = _rules(queue), float(measure != "waiting_time")
-    bracket = Bracket(0.0, math.inf, "nothing", "nothing", offset)
+    bracket = Bracket.unknown(offset)
     outcome = _narrow_wait(bracket, queue, rules, effort)
-    drift_certificates.require_evidence(outcome, effort)
     pool = checkers_rule(queue)
     return drift_certificates.certified_mean(pool, Waiting(pool), measure, bracket, outcome, effort)
 
@@ -57,9 +56,8 @@ def tail_bounds(
         stopped = _narrow_tail(bracket, queue, question, own, effort).stopped
         bounds = bracket.as_bounds(bracket.lower, bracket.upper, name, effort.rtol)
         return found(bounds, effort, stopped)
-    bracket = Bracket(0.0, math.inf, "nothing", "nothing")
+    bracket = Bracket.unknown()
     outcome = _narrow_tail(bracket, queue, question, own, effort)
-    drift_certificates.require_evidence(outcome, effort)
     pool = checkers_rule(queue)
 
     def late(evidence: Evidence, side: Side) -> Late:

@@ -129,12 +129,24 @@ def test_a_wrong_rate_in_the_solver_fools_the_ordinary_bound_only(
     assert found.certified and not found.converged and truth in found
 
 
+def shrink_the_solvers_v(rules, factor, monkeypatch):
+    potential = rules.potential
+    monkeypatch.setattr(rules, "potential", lambda self, rows: potential(self, rows) * factor)
+
+
 @each_model
-def test_a_wrong_v_in_the_solver_is_refused_or_widens_the_interval(model, rules, monkeypatch):
-    truth, potential = qb.bound(model, rtol=1e-8).midpoint, rules.potential
-    monkeypatch.setattr(rules, "potential", lambda self, rows: potential(self, rows) * 1e-9)
-    found = quietly_certified(model, rtol=1e-3)
-    assert not found.certified or (not found.converged and truth in found)
+def test_a_wrong_v_that_the_solver_does_not_notice_is_refused(model, rules, monkeypatch):
+    shrink_the_solvers_v(rules, 1e-3, monkeypatch)
+    with pytest.warns(qb.AccuracyWarning, match="not certified: the checker could prove only"):
+        assert not qb.bound(model, certify=True, max_states=1500, rtol=1e-3).certified
+
+
+def test_a_wrong_v_that_stalls_the_solver_widens_the_interval(monkeypatch):
+    truth = qb.bound(CLUSTER, rtol=1e-8).midpoint
+    shrink_the_solvers_v(ClusterRules, 1e-9, monkeypatch)
+    with pytest.warns(qb.AccuracyWarning, match="does not allow rtol"):
+        found = qb.bound(CLUSTER, certify=True, max_states=1500, rtol=1e-3)
+    assert found.certified and not found.converged and truth in found
 
 
 @each_model

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from qbounds._arrays import Floats, Ints
+from qbounds.bounding.checker.arithmetic import Side
 from qbounds.bounding.layered import Layered, Steps
-from qbounds.bounding.search import Side
 from qbounds.errors import ConvergenceError
 from qbounds.shortest_queue._sampled.rules import Groups, Rules
 from qbounds.shortest_queue._sampled.states import KeptStates, States

@@ -12,8 +12,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from qbounds._arrays import Floats
+from qbounds.bounding.checker.arithmetic import Side
 from qbounds.bounding.layered import Hints, LayeredSolver
-from qbounds.bounding.search import WIDEST_GAP, ModelMean, Shortfall, Side
+from qbounds.bounding.search import WIDEST_GAP, ModelMean, Shortfall
 from qbounds.shortest_queue._sampled.blame import Solved, blames, spilled
 from qbounds.shortest_queue._sampled.chain import Chain, Part
 from qbounds.shortest_queue._sampled.growth import Front, Growth, joined

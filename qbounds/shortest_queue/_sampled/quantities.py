@@ -9,8 +9,8 @@ from scipy import sparse
 
 from qbounds._arguments import EPSILON
 from qbounds._arrays import Floats
+from qbounds.bounding.checker.arithmetic import Side
 from qbounds.bounding.layered import Costs, LayeredBound, LayeredSolver
-from qbounds.bounding.search import Side
 from qbounds.bounding.tails import Beyond, Interval, Percentile
 from qbounds.shortest_queue._costs import TailRequest
 from qbounds.shortest_queue._sampled.chain import Chain

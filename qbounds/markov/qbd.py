@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.linalg import lu_factor, lu_solve
 
 from qbounds._arguments import EPSILON, whole
 from qbounds._arrays import (
@@ -23,6 +24,8 @@ from qbounds._interruptible import interruptible
 from qbounds.errors import AccuracyWarning, ConvergenceError, ModelError
 from qbounds.markov.qbd_blocks import MANY_PHASES, TOO_STIFF, Method, checked_blocks, rate_matrix
 from qbounds.markov.steady_state import stationary_of_rates
+
+_REFINEMENTS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +98,7 @@ def solve_qbd(
     boundary_down: Matrix,
     first_local: Matrix | None = None,
     method: Method = "cyclic_reduction",
+    rare_phases: bool = True,
 ) -> QBDSolution:
     """Solve the QBD whose generator starts with these blocks.
 
@@ -115,7 +119,7 @@ def solve_qbd(
         Shapes (b, m) and (m, b).
     first_local
         Level 1's own block, if it is not ``local``.
-    method
+    method, rare_phases
         As for `rate_matrix`.
 
     Warns
@@ -150,7 +154,7 @@ def solve_qbd(
     sums = enter.sum(axis=1) + (first + up).sum(axis=1)
     check_row_sums("level 1", sums, first.diagonal(), holder="first_local", single=single)
 
-    rates = rate_matrix(up=up, local=local, down=down, method=method)
+    rates = rate_matrix(up=up, local=local, down=down, method=method, rare_phases=rare_phases)
     _check_conditioning(local, down, rates)
     watched = sparse.block_array([[inside, leave], [enter, first + rates @ down]])
     weights = stationary_of_rates(off_diagonal(watched), allow_transient=True)
@@ -177,7 +181,12 @@ def _check_conditioning(local: Floats, down: Floats, rates: Floats) -> None:
 
 def _sum_over_levels(first: Floats, rates: Floats) -> Floats:
     """Return ``first (I + R + R^2 + ...)``."""
-    return np.asarray(np.linalg.solve(np.eye(len(rates)) - rates.T, first), dtype=float)
+    factors = lu_factor(np.eye(len(rates)) - rates.T)
+    total: Floats = lu_solve(factors, first)
+    # Pivoting mixes a rare phase's equation with common ones. This restores its digits.
+    for _ in range(_REFINEMENTS):
+        total += lu_solve(factors, first + total @ rates - total)
+    return total
 
 
 def _weighted(name: str, cost: ArrayLike, weights: Floats) -> float:

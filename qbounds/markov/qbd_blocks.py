@@ -28,6 +28,7 @@ from qbounds._arrays import (
 )
 from qbounds._interruptible import interruptible
 from qbounds.errors import ConvergenceError, UnstableError
+from qbounds.markov._rare_phases import has_every_digit, without_subtracting
 from qbounds.markov.steady_state import closed_classes, stationary_of_rates
 
 Method = Literal["cyclic_reduction", "substitution"]
@@ -64,6 +65,7 @@ def rate_matrix(
     down: Matrix,
     method: Method = "cyclic_reduction",
     max_iterations: int = 100_000,
+    rare_phases: bool = True,
 ) -> Floats:
     """Return the matrix R of a stable QBD.
 
@@ -77,11 +79,15 @@ def rate_matrix(
         ``R = -(up + R^2 down) local^-1`` from zero, and slows down as the load nears 1.
     max_iterations
         More steps than this raise `ConvergenceError`.
+    rare_phases
+        Whether even the tiniest entries must keep their digits. If ``method`` has lost them, R is
+        found again by a route that never subtracts, for two or three times the work in all. With
+        False, each entry's error is small only beside the largest entries.
 
     Returns
     -------
     numpy.ndarray
-        Shape (m, m), non-negative. Its error is absolute: a tiny entry may have few digits.
+        Shape (m, m), non-negative.
 
     Raises
     ------
@@ -106,17 +112,22 @@ def rate_matrix(
                 f"the QBD is not stable: the level rises at the mean rate {rise:.6g} and falls "
                 f"at {fall:.6g}, a load of {rise / fall if fall else math.inf:.6g}"
             )
+
+    def solve() -> Floats:
+        rates = solver(up, local, down, max_iterations)
+        if rates is None:
+            raise ConvergenceError(
+                f"method={method!r} did not find R within max_iterations={max_iterations:,}"
+            )
+        rates = np.where(_possible_excursions(up, changes), np.maximum(rates, 0.0), 0.0)
+        if not rare_phases or has_every_digit(rates, up, local, down):
+            return rates
+        return without_subtracting(up, local, down)
+
     try:
-        solution = interruptible(
-            lambda: solver(up, local, down, max_iterations), len(up) > MANY_PHASES
-        )
+        return interruptible(solve, len(up) > MANY_PHASES)
     except np.linalg.LinAlgError:
         raise ConvergenceError(TOO_STIFF) from None
-    if solution is None:
-        raise ConvergenceError(
-            f"method={method!r} did not find R within max_iterations={max_iterations:,}"
-        )
-    return np.where(_possible_excursions(up, changes), np.maximum(solution, 0.0), 0.0)
 
 
 def checked_blocks(up: Matrix, local: Matrix, down: Matrix) -> tuple[Floats, Floats, Floats]:

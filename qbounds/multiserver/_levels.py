@@ -75,6 +75,7 @@ class Levels:
             boundary=matrix[:, :states],
             boundary_up=matrix[:, states:],
             boundary_down=np.pad(down, ((0, 0), (states - size, 0))),
+            rare_phases=False,  # the survey's solvers add up over the phases
         )
         self.low, self.rate_matrix = solved.boundary.reshape(-1, size), solved.rate_matrix
         self.high = np.linalg.solve(np.eye(size) - self.rate_matrix.T, solved.first)

@@ -1,3 +1,4 @@
+import mpmath as mp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -156,3 +157,41 @@ def test_stiff_phases_warn_and_then_raise():
             switching(rate)
     with pytest.raises(qb.ConvergenceError, match="too far apart"):
         switching(1e-17)
+
+
+def mean_level_by_phase(up, changes, down):
+    """Solve in 80 digits, by doubling. Level 0 has the same moves, but for those down."""
+    size = len(up)
+    with mp.workdps(80):
+        up, changes, down = (mp.matrix(block.tolist()) for block in (up, changes, down))
+        ones = mp.ones(size, 1)
+        rise, fall = up, down
+        stay = lowest = changes - mp.diag((up + changes + down) * ones)
+        while mp.norm(rise, 1) > 1e-70:
+            times = (-stay) ** -1
+            lowest = lowest + rise * times * fall
+            stay = stay + rise * times * fall + fall * times * rise
+            rise, fall = rise * times * rise, fall * times * fall
+        rates = up * (-lowest) ** -1
+        sums = (mp.eye(size) - rates) ** -1
+        balance = changes - mp.diag((up + changes) * ones) + rates * down
+        balance[:, 0] = sums * ones  # one equation gives way to the total of 1
+        return [float(mean) for mean in (balance**-1)[0, :] * rates * sums * sums]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_rare_phases_keep_their_digits(seed):
+    rng, size = np.random.default_rng(seed), 6
+    ups, downs, forward, back = 10 ** rng.uniform(-4, 4, (4, size))
+    changes = np.diag(forward[1:], 1) + np.diag(back[1:], -1)
+    up, down = np.diag(np.minimum(ups, 0.9 * downs)), np.diag(downs)
+    solution = solve_qbd(
+        up=up,
+        local=with_diagonal(changes, up, down),
+        down=down,
+        boundary=with_diagonal(changes, up),
+        boundary_up=up,
+        boundary_down=down,
+    )
+    found = [solution.mean(boundary=0, first=phase, slope=phase) for phase in np.eye(size)]
+    assert found == pytest.approx(mean_level_by_phase(up, changes, down), rel=1e-8, abs=0)

@@ -56,9 +56,20 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"qbounds: {message} (see {self.prog} --help)\n")
 
 
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """Write ``--growth -10%`` as one word, or argparse would take its value for an option."""
+    words: list[str] = []
+    for word in arguments:
+        if words[-1:] == ["--growth"] and not word.startswith("--"):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its status: 0, or 1 for a bad log, or 2 for bad arguments."""
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
     if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may not fit the terminal's code
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -278,6 +289,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--encoding", metavar="NAME", help="such as cp1251")
 
     add = size.add_argument_group("output").add_argument
-    add("--plot", type=Path, metavar="FILE", help="draw the evidence into a .png, .svg or .pdf")
+    add("--plot", type=Path, metavar="FILE", help="draw the evidence: .png, .svg, .pdf or .jpg")
     add("--json", action="store_true", help="print the result as JSON, with times in seconds")
     return parser

@@ -58,6 +58,11 @@ def test_json_holds_the_options_and_the_cautions_and_nothing_else_is_printed(siz
     assert result["diagnosis"]["poisson"] is False
 
 
+def test_growth_may_be_negative(size):
+    status, report, _ = size(f"log.csv {COLUMNS} --target 30 --growth -10%")
+    assert status == 0 and "-10%" in report
+
+
 def test_the_options_that_an_error_suggests_work(size):
     status, report, _ = size(f"dates.csv {COLUMNS} --target 1 --day-first --skip-bad-rows")
     assert status == 0 and "2 requests in 24 h" in report and "Caution   Left out 1 bad" in report

@@ -340,6 +340,7 @@ def test_a_bad_row_is_named_or_counted(read, row, fault):
         ('# a banner\n{"time": 0, "took": 1}\n{}', {}, "line 1: this is not one whole JSON"),
         ('[{"time": 0, "took": 1}]', {}, "one object on each line"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "damaged or cut short"),
+        ("hello\nworld\n", {}, "'hello'"),
         (b"PK\x03\x04", {}, "save the sheet as CSV"),
         (bytes(range(256)) * 9, {}, "not text"),
         ("время,took\n0,1".encode("cp1251"), {"arrival": "время"}, "encoding="),

@@ -135,7 +135,8 @@ def _header(head: str, wanted: set[str]) -> _Line:
     like_the_rest = [line for line in split if (line.separator, len(line.cells)) == shape]
     if matches(best) and best in split:
         return best
-    return next((line for line in like_the_rest if line.cells[1].strip()), like_the_rest[0])
+    not_titles = (line for line in like_the_rest if "".join(line.cells[1:2]).strip())
+    return next(not_titles, like_the_rest[0])
 
 
 def _split(text: str, separator: str) -> list[str]:

@@ -199,7 +199,7 @@ def parse(arguments: list[str]) -> tuple[argparse.Namespace, list[str]]:
     assign = commands.add_parser("assign", help="make the students' copies of the coursework")
     grade = commands.add_parser("grade", help="grade a class's submissions; runs their code")
     grade.add_argument("submissions", type=Path, help="a folder or a zip, which is never changed")
-    grade.add_argument("--timeout", type=seconds, default=60, help="seconds allowed for each cell")
+    grade.add_argument("--timeout", type=seconds, help="seconds a cell: 60, or 600 without Numba")
     grade.add_argument("--jobs", type=count, help="notebooks run at once; by default, one a core")
     grade.add_argument("--worksheet", type=Path, help="Moodle's grading worksheet, as a CSV file")
     grade.add_argument("--plain", action="store_true", help="take each entry's name as a student's")

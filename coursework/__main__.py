@@ -6,6 +6,7 @@ import sys
 import run
 from coursework.grading import grade
 from coursework.release import CourseworkError, release
+from coursework.workers import usual_timeout
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -21,7 +22,7 @@ if __name__ == "__main__":
                 options.submissions,
                 options.output,
                 options.seed,
-                options.timeout,
+                options.timeout or usual_timeout(),
                 jobs=options.jobs,
                 worksheet=options.worksheet,
                 plain=options.plain,

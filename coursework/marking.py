@@ -17,6 +17,7 @@ from coursework.writing import written_answers
 
 _EXAMINER = f"__import__('runpy').run_path({str(Path(__file__).with_name('examiner.py'))!r})"
 _SEED = re.compile(r"^SEED *= *-?\d+", re.MULTILINE)
+_UNDEFINED = re.compile(r"name '(\w+)' is not defined")
 _LONGEST = 300  # characters of an error's message
 # A test that calls no function of the student's spends its time on the teacher's own working.
 _PATIENCE = 10
@@ -94,6 +95,8 @@ class _Sitting:
                 self._given[cell.id] = cell.source
         self.outcomes: dict[str, Failure | None] = {}
         self.is_blank = True
+        self._in_failed_cells: set[str] = set()  # names that an error may have left unset
+        self._knock_ons: list[tuple[str, str]] = []  # a cell, and such a name that it needed
 
     def sit(self, cells: list[Cell]) -> None:
         """Each test is tried where the student's notebook has it, on the answers as they are there.
@@ -114,6 +117,11 @@ class _Sitting:
                 names |= syntax.bound(code)
             if cell.label in self._tests:
                 self.outcomes[cell.label], set_since[cell.label] = self._try(cell.label), set()
+        if self._knock_ons:
+            places, needed = (
+                ", ".join(dict.fromkeys(part)) for part in zip(*self._knock_ons, strict=True)
+            )
+            self._notes.append(f"errors left {needed} unset, so NameError was raised in {places}")
         for label in self._tests:
             if label in deleted:
                 self.outcomes[label] = self._try(label)
@@ -184,10 +192,20 @@ class _Sitting:
             elif failure.kind == "StdinNotImplementedError":
                 self._notes.append(f"{where} asks for input(), and no reply to it was saved")
             elif cell.label not in self._tests or self._is_added_line(cell, line):
-                error = f"{failure.kind}{f' at line {line}' * bool(line)}"
-                message = _short(failure.message) + _ADVICE.get(failure.kind, "")
-                self._notes.append(f"{where} raised {error}: {message}".removesuffix(": "))
-            code = syntax.after(code, line) if line else ""
+                self._note_error(failure, where, line)
+            rest = syntax.after(code, line) if line else ""
+            self._in_failed_cells |= syntax.bound(code) - syntax.bound(rest)
+            code = rest
+
+    def _note_error(self, failure: Failure, where: str, line: int) -> None:
+        """One error can leave a name unset for dozens of lines. Those share a note, at the end."""
+        undefined = _UNDEFINED.match(failure.message) if failure.kind == "NameError" else None
+        if undefined and undefined[1] in self._in_failed_cells:
+            self._knock_ons.append((where, undefined[1]))
+            return
+        error = f"{failure.kind}{f' at line {line}' * bool(line)}"
+        message = _short(failure.message) + _ADVICE.get(failure.kind, "")
+        self._notes.append(f"{where} raised {error}: {message}".removesuffix(": "))
 
     def _is_added_line(self, cell: Cell, line: int) -> bool:
         """An error in a test's own lines is reported by its mark."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import importlib.util
 import math
 import os
 import time
@@ -31,6 +32,12 @@ def cores() -> int:
         quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
         limits.append(math.ceil(int(quota) / int(period)))
     return max(1, min(limits))
+
+
+def usual_timeout() -> int:
+    """The seconds allowed for a cell. Without Numba, a correct simulation can take minutes."""
+    compiles = importlib.util.find_spec("numba") and os.environ.get("QBOUNDS_NUMBA") != "0"
+    return 60 if compiles else 600
 
 
 def slowdown() -> int:

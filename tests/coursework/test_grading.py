@@ -14,6 +14,7 @@ import pytest
 from coursework.grading import grade
 from coursework.release import CourseworkError, instructor_copy, release, student_copy
 from coursework.tables import as_text
+from coursework.workers import usual_timeout
 
 ROOT, NAME, SEED = Path(__file__).parents[2], "a1_foundations", 5
 
@@ -127,3 +128,11 @@ def test_nothing_is_overwritten(tmp_path):
         with pytest.raises(CourseworkError, match=message):
             call()
     assert contents(tmp_path) == before
+
+
+def test_a_cell_gets_longer_without_numba(monkeypatch):
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: object())
+    monkeypatch.delenv("QBOUNDS_NUMBA", raising=False)
+    assert usual_timeout() == 60
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
+    assert usual_timeout() == 600

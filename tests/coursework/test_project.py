@@ -103,6 +103,14 @@ def test_a_real_kernel_finds_the_log_beside_the_notebook(tmp_path):
     assert mark_submission(submission, 2027, 60).score == 30
 
 
+def test_a_forgotten_log_gets_one_note_of_the_cause_and_one_of_its_effects(tmp_path):
+    submission = handed_in("project", with_log("a quiet week", tmp_path))
+    mark_submission(submission, 2027, 60)
+    cause, effects = submission.notes
+    assert "log.csv" in cause
+    assert effects.startswith("errors left log, ") and "project-size" in effects
+
+
 @pytest.mark.parametrize(("test", "cell", "old", "new"), SLIPS)
 def test_a_slip_loses_its_marks(test, cell, old, new, marked):
     assert CELLS[cell].count(old) == 1

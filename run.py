@@ -203,11 +203,12 @@ def parse(arguments: list[str]) -> tuple[argparse.Namespace, list[str]]:
     grade.add_argument("--jobs", type=count, help="notebooks run at once; by default, one a core")
     grade.add_argument("--worksheet", type=Path, help="Moodle's grading worksheet, as a CSV file")
     grade.add_argument("--plain", action="store_true", help="take each entry's name as a student's")
+    grade.add_argument("--assignment", default="", help="the one that this work is for, such as a5")
     for command, default, folder in (
         (assign, "assignments", "a new or empty folder"),
         (grade, "grades", "a new or empty folder, or that of an earlier run"),
     ):
-        command.add_argument("--seed", type=int, default=0, help="sets the term's parameters")
+        command.add_argument("--seed", type=int, help="sets the term's parameters; 0 by default")
         command.add_argument("--output", type=Path, default=default, help=folder)
 
     commands.add_parser("install", help="only set up .venv, with what every command needs")

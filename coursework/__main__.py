@@ -13,10 +13,9 @@ if __name__ == "__main__":
     options, _ = run.parse(sys.argv[1:])
     try:
         if options.command == "assign":
-            release(options.output, options.seed)
-            print(
-                f"The students' copies are in {options.output}. Grade with --seed {options.seed}."
-            )
+            seed = options.seed or 0
+            release(options.output, seed)
+            print(f"The students' copies are in {options.output}. Grade with --seed {seed}.")
         else:
             grade(
                 options.submissions,
@@ -26,6 +25,7 @@ if __name__ == "__main__":
                 jobs=options.jobs,
                 worksheet=options.worksheet,
                 plain=options.plain,
+                assignment=options.assignment,
             )
     except (CourseworkError, OSError) as error:
         sys.exit(str(error))

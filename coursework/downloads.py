@@ -49,6 +49,8 @@ class Parcel:
 
     Attributes
     ----------
+    download
+        The path of the folder or archive that holds the student's entries.
     refused
         Why each archive or folder that could not be opened was not, by its path in the download.
     neighbours
@@ -56,6 +58,7 @@ class Parcel:
     """
 
     student: Student
+    download: str = ""
     files: list[File] = field(default_factory=list)
     refused: dict[str, str] = field(default_factory=dict)
     neighbours: list[Entry] = field(default_factory=list)
@@ -112,14 +115,14 @@ class Download:
     Attributes
     ----------
     parcels
-        Each student's files, by the student's identity.
+        Each student's files, by their download and the student's identity.
     strays
         The files that are nobody's.
     """
 
     def __init__(self, source: Path, scratch: Path, plain: bool = False) -> None:
         """With ``plain``, each entry of the source is one student's, and is their name."""
-        self.parcels: dict[str, Parcel] = {}
+        self.parcels: dict[tuple[str, str], Parcel] = {}
         self.strays: list[Entry] = []
         self._scratch, self._plain = scratch, plain
         self._allowance = archives.for_a_class()
@@ -130,7 +133,10 @@ class Download:
                 self._sort(Entry(source, "").children(), depth=0)
             elif is_archive(source) and not label(source.name):
                 inside = self._open(Entry(source, ""), depth=0)
-                if plain or _holds_a_download(source) or self._is_class(whole, depth=0):
+                # A late download may have only a report, and no notebook to know it by.
+                all_labelled = inside and all(label(entry.path.name) for entry in inside)
+                is_site = all_labelled or _holds_a_download(source)
+                if plain or is_site or self._is_class(whole, depth=0):
                     self._sort(inside, depth=1)
                 else:
                     self._add(whole, Label(Student(_stem(whole)), whole.shown))
@@ -223,7 +229,10 @@ class Download:
         self.strays += strays
 
     def _add(self, entry: Entry, found: Label) -> Parcel:
-        parcel = self.parcels.setdefault(found.student.identity, Parcel(found.student))
+        download = entry.shown.rpartition("/")[0]
+        parcel = self.parcels.setdefault(
+            (download, found.student.identity), Parcel(found.student, download)
+        )
         self._gather(parcel, entry, found.file, found, depth=0)
         return parcel
 

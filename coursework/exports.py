@@ -17,14 +17,17 @@ def write(results: list[Result], record: Record) -> list[str]:
     """Write the files for each assignment, and return their names."""
     names = []
     for assignment in sorted({result.work.assignment for result in results} - {""}):
-        own = [each for each in results if each.counts and each.work.assignment == assignment]
-        systems = {MOODLE if each.work.worksheet else each.work.student.system for each in own}
+        versions = [each for each in results if each.work.assignment == assignment]
+        own = [each for each in versions if each.counts]
+        systems = {MOODLE if each.work.worksheet else each.work.student.system for each in versions}
         marked = [each for each in own if each.total is not None]
         files = {}
         if MOODLE in systems:
             files[f"moodle-{assignment}.csv"] = _for_moodle(marked, own, record.messages)
         if CANVAS in systems or MOODLE not in systems:
-            files[f"canvas-{assignment}.csv"] = _for_canvas(marked, own[0], record.messages)
+            files[f"canvas-{assignment}.csv"] = _for_canvas(
+                marked, (own or versions)[0], record.messages
+            )
         for name, rows in files.items():
             record.write(name, text_of(rows).encode())
         names += list(files) * bool(marked)

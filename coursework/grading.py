@@ -2,10 +2,12 @@
 
 import hashlib
 import tempfile
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
-from coursework import exports, moodle, report, sheet, totals, workers
+from coursework import exports, filing, moodle, report, sheet, totals, workers
 from coursework.downloads import Download, is_download
 from coursework.marking import Marked
 from coursework.record import Record, Work
@@ -14,18 +16,25 @@ from coursework.students import MOODLE
 from coursework.submissions import HandIn, collect, digest
 from coursework.tables import Table
 
+_NAMED = 3  # students, in one message
+
 
 def grade(
     folder: Path,
     output: Path,
-    seed: int,
+    seed: int | None,
     timeout: float,
     *,
     jobs: int | None = None,
     worksheet: Path | None = None,
     plain: bool = False,
+    assignment: str = "",
 ) -> None:
-    """Grade a folder, a zip archive or a notebook, and write or update the output folder."""
+    """Grade a folder, a zip archive or a notebook, and write or update the output folder.
+
+    With no ``seed`` it is 0, as for `release`, unless the copies show that to be an oversight.
+    """
+    assignment = assignment and filing.named(assignment)
     if not is_download(folder):
         raise CourseworkError(f"{folder} is not a folder of submissions, a zip or a notebook")
     if output.resolve().is_relative_to(folder.resolve()):
@@ -35,10 +44,14 @@ def grade(
     roll = moodle.read_worksheet(worksheet) if worksheet else None
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         download = Download(folder, Path(scratch), plain)
-        hand_ins = _distinct(collect(download, seed))
-        if not hand_ins:
+        found = collect(download, seed or 0)
+        if not found:
             raise CourseworkError(f"{folder} has no submissions in it")
+        seed = _default_seed(found) if seed is None else seed
+        doubts = filing.file_under_assignments(found, assignment)
+        hand_ins = _distinct(found)
         record = Record(output, seed)
+        record.messages += doubts
         try:
             ignored = []
             for stray in download.strays:
@@ -68,6 +81,13 @@ def _say(*words: str) -> None:
     print("".join(c if c.isprintable() or c == "\n" else "?" for c in text), flush=True)
 
 
+def _default_seed(hand_ins: list[HandIn]) -> int:
+    stated = Counter(each.submission.seed for each in hand_ins if each.submission.seed)
+    if stated and (usual := stated.most_common(1)[0][0]) != "0":
+        raise CourseworkError(f"give the term's --seed; these copies say that it is {usual!r}")
+    return 0
+
+
 def _as_worksheet(path: Path, hand_ins: Mapping[str, HandIn]) -> Table | None:
     """Read a stray file, if it is the grading worksheet of these students."""
     try:
@@ -79,12 +99,10 @@ def _as_worksheet(path: Path, hand_ins: Mapping[str, HandIn]) -> Table | None:
 
 
 def _distinct(hand_ins: list[HandIn]) -> dict[str, HandIn]:
-    """Of a student's identical copies keep one, which is on time if any is."""
+    """Of a student's identical copies keep one, in the right place and on time if any is."""
     found: dict[str, HandIn] = {}
-    for each in hand_ins:
-        key = each.key()
-        if key not in found or found[key].late > each.late:
-            found[key] = each
+    for each in sorted(hand_ins, key=lambda each: (bool(each.handed_in_for), each.late)):
+        found.setdefault(each.key(), each)
     return found
 
 
@@ -117,8 +135,7 @@ def _grade_the_new(
             and done.recipe == recipes[key]
             and not 0 < done.stopped_after < timeout
         ):
-            done.file, done.late, done.upload = each.submission.file, each.late, each.upload
-            record.keep(done)
+            record.keep(_as_it_came(done, each))
         else:
             waiting[key] = each.submission
     students = len({each.student.identity for each in hand_ins.values()})
@@ -137,9 +154,20 @@ def _work(key: str, hand_in: HandIn, marked: Marked, seed: int) -> Work:
         cells = instructor_copy(work.assignment, seed).cells
         counted = [cell for cell in cells if cell.cell_type == "markdown" or not work.readable]
         work.by_hand = sum(cell.metadata.get("nbgrader", {}).get("points", 0) for cell in counted)
-    work.notes, work.late, work.upload = submission.notes, hand_in.late, hand_in.upload
+    work.notes = submission.notes
     work.tests, work.writing = report.tests(marked), report.writing(marked, hand_in)
-    return work
+    return _as_it_came(work, hand_in)
+
+
+def _as_it_came(work: Work, hand_in: HandIn) -> Work:
+    """Add what the download, and not the notebook, says of a work."""
+    return replace(
+        work,
+        file=hand_in.submission.file,
+        late=hand_in.late,
+        upload=hand_in.upload,
+        handed_in_for=hand_in.handed_in_for,
+    )
 
 
 def _consult(worksheet: Table | None, works: list[Work], record: Record) -> None:
@@ -178,16 +206,25 @@ def _write_out(record: Record) -> None:
         sheet.extend(path, [each.work for each in new], {each.work.key: each.notes for each in new})
     except PermissionError:
         record.messages.append(f"{path} is locked. Close it and run again, to add the new rows.")
+    if lost := [each.work for each in new if each.work.run < record.run]:
+        record.messages.append(f"These had no row in {path}, and so have no mark: {_listed(lost)}.")
     report.write(results, record)
     record.write("totals.csv", report.for_a_spreadsheet(totals.table(results)))
     imports = exports.write(results, record)
 
     counted = [each for each in results if each.counts and each.work.assignment]
     for each in results:
-        if each.counts and each.flags:
+        undecided = each.work.handed_in_for and each.entered.use is None
+        if each.flags and (each.counts or undecided):
             _say(f"{each.work.student.name}, {each.work.file}:", "; ".join(each.flags))
     _say(f"\nThe grades are in {record.folder / 'grades.csv'}, with feedback beside them.")
-    if unmarked := sum(each.total is None for each in counted):
-        _say(f"{unmarked} of {len(counted)} still to mark: fill in {path}, and run this again.")
+    if unmarked := [each.work for each in counted if each.total is None]:
+        _say(f"{len(unmarked)} of {len(counted)} still to mark: {_listed(unmarked)}.")
+        _say(f"Fill in {path}, and run this again.")
     if imports:
         _say(f"The totals are in totals.csv. Ready to import: {', '.join(imports)}.")
+
+
+def _listed(works: list[Work]) -> str:
+    first = ", ".join(f"{work.student.name} ({work.assignment})" for work in works[:_NAMED])
+    return first + f", and {len(works) - _NAMED} more" * (len(works) > _NAMED)

@@ -46,6 +46,8 @@ class Submission:
     cells
         The whole notebook, in its order. If there are none, then ``answers`` and ``extras`` are
         taken as changes to the copy that was handed out.
+    seed
+        The one that the copy says it was made with, or empty if it does not say.
     """
 
     student: str
@@ -57,6 +59,7 @@ class Submission:
     files: dict[str, Path] = field(default_factory=dict)
     cells: list[Cell] = field(default_factory=list)
     edition: int = EDITION
+    seed: str = ""
 
 
 def read(submission: Submission, path: Path, seed: int) -> None:
@@ -207,5 +210,6 @@ def _match(submission: Submission, notebook: dict[str, Any], seed: int) -> None:
         if which:
             submission.notes.append(f"{what} and restored: {', '.join(which)}")
     metadata = notebook.get("metadata")
-    if isinstance(metadata, dict) and str(metadata.get("seed", seed)) != str(seed):
-        submission.notes.append(f"it was handed out with --seed {metadata['seed']}, not {seed}")
+    submission.seed = str(metadata.get("seed", ""))[:40] if isinstance(metadata, dict) else ""
+    if submission.seed not in ("", str(seed)):
+        submission.notes.append(f"it was handed out with --seed {submission.seed}, not {seed}")

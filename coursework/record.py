@@ -5,7 +5,7 @@ import itertools
 import json
 import re
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from coursework.release import CourseworkError, claim_folder
 from coursework.students import Student
@@ -31,6 +31,8 @@ class Work:
         The time limit, if a cell reached it.
     run
         The number of the run that first saw it.
+    handed_in_for
+        The assignment that its download was for, if that is another.
     worksheet
         The headings of Moodle's grading worksheet, and then this student's row.
     """
@@ -53,6 +55,7 @@ class Work:
     run: int = 0
     upload: int = 0
     late: bool = False
+    handed_in_for: str = ""
     feedback: str = ""
     worksheet: list[list[str]] = field(default_factory=list)
 
@@ -83,7 +86,7 @@ class Record:
         if seed != self._seed:
             raise CourseworkError(
                 f"{folder} was graded with --seed {self._seed}, not {seed}; "
-                "give that seed, or another --output"
+                f"if {self._seed} was a mistake, grade into another --output"
             )
         self.run = 1 + max((work.run for work in self.works.values()), default=0)
         self.messages: list[str] = []
@@ -92,11 +95,9 @@ class Record:
         """Save a result at once, so that an interrupted run need not be repeated."""
         earlier = self.works.get(work.key)
         if earlier:
-            work.run, work.feedback, work.worksheet = (
-                earlier.run,
-                earlier.feedback,
-                earlier.worksheet,
-            )
+            work.run, work.feedback = earlier.run, earlier.feedback
+            work.worksheet = work.worksheet or earlier.worksheet
+            _keep_better_arrival(work, earlier)
         else:
             work.run, work.feedback = self.run, self._feedback_name(work)
         self.works[work.key] = work
@@ -130,6 +131,15 @@ class Record:
 
     def close(self) -> None:
         _replace(self._index, json.dumps({"seed": self._seed, "written": self._written}).encode())
+
+
+def _keep_better_arrival(work: Work, earlier: Work) -> None:
+    """Handing the same work in again, late or for another assignment, does it no harm."""
+    if PurePosixPath(work.file).name == PurePosixPath(earlier.file).name:
+        return  # it is the same arrival, graded again
+    if work.handed_in_for or (work.late >= earlier.late and not earlier.handed_in_for):
+        work.file, work.late, work.handed_in_for = earlier.file, earlier.late, earlier.handed_in_for
+    work.upload = max(work.upload, earlier.upload)
 
 
 def _digest(content: bytes) -> str:

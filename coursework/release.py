@@ -31,7 +31,10 @@ write py for python3, and .venv\\Scripts\\python for .venv/bin/python.
     .venv/bin/python -m pip install "./{wheel}[book]" jupyterlab
     .venv/bin/python -m jupyterlab {name}.ipynb
 
-Long simulations run faster if you also install numba, where pip has it for your computer.
+Simulations and replays run about a hundred times faster if you also install numba, where pip has
+it for your computer:
+
+    .venv/bin/python -m pip install --only-binary=:all: numba
 
 In Colab, open the notebook, upload checks.py and the .whl file with the Files panel, and run this
 in a new cell at the top:
@@ -45,7 +48,9 @@ Hand in {name}.ipynb, with any modules or data files of your own that it reads.
 Leave out .venv, checks.py and the .whl file.
 
 The grader installs nothing. It has qbounds, NumPy, SciPy, SymPy, pandas and Matplotlib. It stops
-a cell that runs too long: after a minute, unless you are told otherwise.
+a cell that runs too long: after a minute, unless you are told otherwise. That is with numba; a
+grader without it allows ten minutes. So a call into qbounds that is slow only for want of numba
+costs you no marks.
 """
 
 

@@ -46,7 +46,8 @@ def feedback(result: Result) -> str:
     if entered.adjustment:
         lines.append(f"Adjustment: {entered.adjustment:+g}")
     if result.total is not None:
-        lines.append(f"Total: {result.total:g} of {result.out_of:g}")
+        held = f" (the marks add up to {result.sum:g})" * (result.sum != result.total)
+        lines.append(f"Total: {result.total:g} of {result.out_of:g}{held}")
     if entered.comment:
         lines.append(f"Comment: {entered.comment}")
     text = work.writing

@@ -16,16 +16,17 @@ HEADS = [
     *("student", "id", "assignment", "mark", "out of", "adjustment", "comment", "use"),
     *("notes", "writing", "feedback", "key"),
 ]
+_USES = {"": None, "x": True, "yes": True, "no": False}
 _LONGEST_CELL = 8000  # characters, well inside what a spreadsheet holds
 
 
 class Entered(NamedTuple):
-    """What the marker typed in one row."""
+    """What the marker typed in one row. ``use`` is None if they left the choice to the grader."""
 
     mark: float | None = None
     adjustment: float = 0
     comment: str = ""
-    use: bool = False
+    use: bool | None = None
 
 
 def _open(path: Path) -> Table:
@@ -82,7 +83,7 @@ def read(path: Path, works: Mapping[str, Work]) -> dict[str, Entered]:
             faults.append(f"{path}, row {place} ({row.get('student') or key}): {error}")
     if faults:
         raise CourseworkError(
-            "\n".join([*faults, "No totals were written. Mend it, and run again."])
+            "\n".join([*faults, "The totals were not updated. Mend it, and run again."])
         )
     return entered
 
@@ -110,9 +111,9 @@ def _entered(row: Mapping[str, str], work: Work) -> Entered:
             f"the adjustment {row['adjustment']!r} is not a number from -{most:g} to {most:g}"
         )
     use = row.get("use", "").lower()
-    if use not in ("", "no", "x", "yes"):
-        raise ValueError(f"'use' has {use!r}; put x to choose this version, or leave it empty")
-    return Entered(mark, adjustment, row.get("comment", ""), use in ("x", "yes"))
+    if use not in _USES:
+        raise ValueError(f"'use' has {use!r}; put x to choose this version, or no to leave it out")
+    return Entered(mark, adjustment, row.get("comment", ""), _USES[use])
 
 
 def extend(path: Path, works: list[Work], notes: Mapping[str, list[str]]) -> None:
@@ -162,8 +163,13 @@ def _local_separator() -> str:
 
 
 def cautions(path: Path) -> list[str]:
-    """Say where marks may be that the sheet on disk does not have."""
+    """Say where the sheet on disk may not be what the marker takes it for."""
     found = []
+    if path.exists() and not tables.decode(path.read_bytes()).encoding.startswith("utf"):
+        found.append(
+            f"{path} is not in Unicode, so it was read as Western European text. Other letters in "
+            'your comments may be garbled, and new rows show them as "?". Save it as CSV UTF-8.'
+        )
     if any(path.with_name(lock).exists() for lock in (f"~${path.name}", f".~lock.{path.name}#")):
         found.append(f"{path} seems to be open. Only the marks that have been saved were read.")
     for other in map(path.with_suffix, (".xlsx", ".xls", ".ods", ".numbers")):

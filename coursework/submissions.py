@@ -5,10 +5,10 @@ import html
 import json
 import os
 import re
-from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
+from coursework.archives import is_archive
 from coursework.downloads import DOCUMENTS, OTHER_ARCHIVES, Download, File, Parcel, is_notebook
 from coursework.notebooks import Submission, read
 from coursework.students import CANVAS, Student
@@ -27,6 +27,10 @@ class HandIn:
     ----------
     assignment
         The notebook's. If there is none to read, it is the one that the rest of the class did.
+    handed_in_for
+        The assignment that its download is for, if that is another.
+    parts
+        The other files that make this version what it is.
     upload
         Canvas's number for the file, which is higher for a later one.
     typed
@@ -39,6 +43,9 @@ class HandIn:
     submission: Submission
     notebook: Path | None = None
     assignment: str = ""
+    download: str = ""
+    handed_in_for: str = ""
+    parts: list[Path] = field(default_factory=list)
     late: bool = False
     upload: int = 0
     typed: str = ""
@@ -46,8 +53,9 @@ class HandIn:
 
     def key(self) -> str:
         """A name for this version of this student's work, which no spreadsheet will alter."""
-        content = digest(self.notebook) if self.notebook else self.submission.file
-        facts = json.dumps([self.student.identity, self.assignment, content, self.typed])
+        main = digest(self.notebook) if self.notebook else PurePosixPath(self.submission.file).name
+        parts = sorted(set(map(digest, self.parts)))
+        facts = json.dumps([self.student.identity, self.assignment, main, self.typed, *parts])
         return "key-" + hashlib.sha256(facts.encode()).hexdigest()[:12]
 
 
@@ -61,15 +69,7 @@ def digest(path: Path) -> str:
 
 def collect(download: Download, seed: int) -> list[HandIn]:
     """Every student has at least one hand-in, so that nobody is passed over in silence."""
-    found = [each for parcel in download.parcels.values() for each in _hand_ins(parcel, seed)]
-    done = Counter(each.assignment for each in found if each.assignment)
-    usual, count = done.most_common(1)[0] if done else ("", 0)
-    if count > 0.75 * done.total():
-        for each in found:
-            if each.assignment not in ("", usual) and each.student.system:
-                each.submission.notes.append(f"most of this download is {usual}, but this is not")
-            each.assignment = each.assignment or usual
-    return found
+    return [each for parcel in download.parcels.values() for each in _hand_ins(parcel, seed)]
 
 
 def _hand_ins(parcel: Parcel, seed: int) -> list[HandIn]:
@@ -87,10 +87,14 @@ def _hand_ins(parcel: Parcel, seed: int) -> list[HandIn]:
     found = []
     for file in notebooks:
         submission = Submission(student.name, file.shown)
-        submission.files = _neighbours(file, parcel) | _companions(file, others)
+        companions = _companions(file, others)
+        neighbours = _mentioned(file, _neighbours(parcel))
+        submission.files = neighbours | companions
         read(submission, file.path, seed)
         each = HandIn(student, submission, file.path, submission.assignment)
-        each.late, each.upload = file.label.late, file.label.upload
+        each.parts = list(_mentioned(file, companions).values())
+        each.late = any(one.label.late for one in files if one.path in (file.path, *each.parts))
+        each.upload = file.label.upload
         each.to_read = {PurePosixPath(file.name).name: file.path}
         found.append(each)
     if any(each.assignment for each in found):
@@ -106,7 +110,9 @@ def _hand_ins(parcel: Parcel, seed: int) -> list[HandIn]:
     for shown, reason in reasons.items():
         found.append(HandIn(student, Submission(student.name, shown, notes=[reason]), late=late))
     for each in found:
-        each.typed, each.to_read = typed, to_read | each.to_read
+        each.typed, each.to_read, each.download = typed, to_read | each.to_read, parcel.download
+        if student.system:  # a plain folder may also hold the student's work for other assignments
+            each.parts += [file.path for file in others if not is_archive(file.path)]
     return found
 
 
@@ -156,18 +162,26 @@ def _companions(notebook: File, others: list[File]) -> dict[str, Path]:
     return elsewhere | beside
 
 
-def _neighbours(notebook: File, parcel: Parcel) -> dict[str, Path]:
-    """Of the ownerless files beside a notebook, find those that it mentions."""
-    try:
-        with notebook.path.open("rb") as file:
-            text = decode(file.read(100 * _LONGEST_TEXT)).text if parcel.neighbours else ""
-    except OSError:
-        return {}
+def _neighbours(parcel: Parcel) -> dict[str, Path]:
+    """Return the ownerless files beside a student's notebook."""
     return {
         path.name: path
         for path, _ in parcel.neighbours
         if path.is_file() and not _HANDED_OUT.fullmatch(path.name)
-        if (path.stem if path.suffix == ".py" else path.name) in text
+    }
+
+
+def _mentioned(notebook: File, files: dict[str, Path]) -> dict[str, Path]:
+    """Of some files, by name, keep those that a notebook mentions."""
+    try:
+        with notebook.path.open("rb") as file:
+            text = decode(file.read(100 * _LONGEST_TEXT)).text if files else ""
+    except OSError:
+        return {}
+    return {
+        name: path
+        for name, path in files.items()
+        if PurePosixPath(name).name.removesuffix(".py") in text
     }
 
 

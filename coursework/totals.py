@@ -13,7 +13,7 @@ from coursework.tables import as_number, as_text
 
 @dataclass
 class Result:
-    """A version and its marks. Its ``flags`` say if it was late, or is one of several."""
+    """A version and its marks. Its ``flags`` say if it was late, and whether it counts."""
 
     work: Work
     entered: Entered
@@ -35,8 +35,12 @@ class Result:
             return None
         if self.entered.mark is None and (self.work.by_hand or not self.work.ran):
             return None
-        total = self.work.score + (self.entered.mark or 0) + self.entered.adjustment
-        return min(max(total, 0), self.out_of)
+        return min(max(self.sum, 0), self.out_of)
+
+    @property
+    def sum(self) -> float:
+        """The total, before it is held between 0 and full marks."""
+        return self.work.score + (self.entered.mark or 0) + self.entered.adjustment
 
 
 def _standing(work: Work) -> tuple[float, ...]:
@@ -54,13 +58,29 @@ def results(works: Iterable[Work], entered: Mapping[str, Entered]) -> list[Resul
     found = []
     for versions in tasks.values():
         marks = {work.key: entered.get(work.key, Entered()) for work in versions}
-        chosen = max(versions, key=lambda work: (marks[work.key].use, _standing(work)))
+        usable = [work for work in versions if not _why_left_out(work, marks[work.key])]
+        chosen = max(
+            usable, key=lambda work: (bool(marks[work.key].use), _standing(work)), default=None
+        )
         for work in versions:
             flags = moodle.lateness(work.worksheet) or ["late"] * work.late
-            if len(versions) > 1 and work.assignment:
-                flags.append(_version_note(work, chosen, versions, marks))
+            if reason := _why_left_out(work, marks[work.key]):
+                flags.append(reason)
+            elif chosen and len(usable) > 1 and work.assignment:
+                flags.append(_version_note(work, chosen, usable, marks))
             found.append(Result(work, marks[work.key], work is chosen, flags))
     return found
+
+
+def _why_left_out(work: Work, entered: Entered) -> str:
+    if entered.use is False:
+        return "the marker left it out"
+    if work.handed_in_for and not entered.use:
+        return (
+            f"it is {work.assignment}, but was handed in for {work.handed_in_for}; "
+            "it counts only if the marker puts x under 'use'"
+        )
+    return ""
 
 
 def _version_note(

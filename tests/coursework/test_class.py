@@ -227,6 +227,109 @@ def test_a_new_version_does_not_inherit_the_old_mark(course):
     assert course.totals() == {"Jane": ""}
 
 
+@pytest.mark.parametrize("order", ["121", "212"])
+def test_a_mended_module_is_a_new_version_in_whatever_order_the_downloads_come(course, order):
+    same = notebook(code="import helpers")
+    put(course.inbox / "1", {"doe_1_10_a.ipynb": same, "doe_1_11_helpers.py": b"wrong"})
+    put(course.inbox / "2", {"doe_LATE_1_20_a.ipynb": same, "doe_LATE_1_21_helpers-1.py": b"right"})
+    for entry in order:
+        first, second = (course.grade(entry=entry) * 2)[:2]
+    assert "does not count" in first["notes"] and "late" not in first["notes"]
+    assert second["notes"] == "late; one of 2 versions: this one counts"
+    assert len(course.seen) == len(course.rows("marks.csv")) == 2
+
+
+def test_more_work_in_a_students_folder_makes_no_new_version_of_the_old(course):
+    course.grade({"Jane/a1.ipynb": notebook(70)})
+    course.enter("15")
+    course.grade({"Jane/a2.ipynb": notebook(60, A2, "import tools"), "Jane/tools.py": b""})
+    course.enter("15", "10")
+    assert len(course.grade()) == 2 and course.totals() == {"Jane": "155"}
+
+
+@pytest.mark.parametrize("order", ["12", "21"])
+@pytest.mark.parametrize(("again", "task"), [("doe_LATE_1_20_a", "a1"), ("doe_1_20_a", "a2")])
+def test_a_copy_that_comes_again_late_or_misfiled_still_counts(course, order, again, task):
+    put(course.inbox, {"1/doe_1_10_a.ipynb": notebook(), f"2/{again}.ipynb": notebook()})
+    for entry in order:
+        (row,) = course.grade(entry=entry, assignment={"1": "a1", "2": task}[entry])
+    assert (row["file"], row["notes"]) == ("doe_1_10_a.ipynb", "")
+
+
+@pytest.mark.parametrize(
+    "name", ["doe_LATE_1_20_report.pdf", "doe_1_assignsubmission_onlinetext/onlinetext.html"]
+)
+def test_a_download_with_no_notebook_needs_its_assignment_and_can_then_be_marked(course, name):
+    with pytest.raises(CourseworkError, match="give --assignment"):
+        course.grade({"late.zip": zipped({name: b"Hire 9"})}, "late.zip")
+    with pytest.raises(CourseworkError, match=f"must be one of {A1}"):
+        course.grade(entry="late.zip", assignment="a11")
+    assert not course.output.exists()
+    course.grade(entry="late.zip", assignment="a1")
+    course.enter("55")
+    assert course.grade(entry="late.zip", assignment="a1") and course.totals() == {"doe": "55"}
+
+
+@pytest.mark.parametrize(
+    ("pattern", "export"),
+    [("{0}_{1}_{2}_a.ipynb", "canvas"), ("{0}_{2}_assignsubmission_file/a.ipynb", "moodle")],
+)
+@pytest.mark.parametrize("classmates", [1, 2])
+def test_a_notebook_handed_in_for_another_assignment_changes_no_grade(
+    course, capsys, pattern, export, classmates
+):
+    course.grade({"1/" + pattern.format("zoe", 1, 10): notebook(50)}, "1")
+    course.enter("10")
+    second = {pattern.format("zoe", 1, 20): notebook(80)}
+    for k, name in enumerate(["al", "bo"][:classmates]):
+        second[pattern.format(name, 2 + k, 21 + k)] = notebook(70, A2)
+    rows = course.grade(inside("2", second), "2")
+    if classmates == 1:  # one of each, so only the teacher can tell
+        assert "grade it again with --assignment" in capsys.readouterr().out
+        rows = course.grade(entry="2", assignment="a2")
+    assert sum(f"was handed in for {A2}" in row["notes"] for row in rows) == 1
+    assert course.totals()["zoe"] == "60"
+    assert (course.output / f"{export}-{A1}.csv").read_text().count("zoe") == 1
+
+
+def test_two_downloads_in_one_folder_are_judged_apart(course):
+    first = {f"{name}_{k}_1{k}_a.ipynb": notebook() for k, name in enumerate(["al", "bo"], 1)}
+    second = {"al_1_21_a.ipynb": notebook(70, A2), "bo_2_22_report.pdf": b"%PDF"}
+    course.grade({"a1.zip": zipped(first), "a2.zip": zipped(second)})
+    found = [(row["student"], row["assignment"]) for row in course.rows("marks.csv")]
+    assert found == [("al", A1), ("al", A2), ("bo", A1), ("bo", A2)]
+    assert not any("handed in for" in row["notes"] for row in course.rows("grades.csv"))
+
+
+def test_the_marker_can_leave_out_what_was_graded_by_mistake(course):
+    course.grade({"Al.ipynb": notebook(70), "Oops.ipynb": notebook(60, A2)})
+    course.enter("10", "10")
+    course.grade()
+    course.enter("10", {"use": "no"})
+    assert course.grade()[1]["notes"] == "the marker left it out"
+    assert course.totals() == {"Al": "80"}
+    assert "Oops" not in (course.output / f"canvas-{A2}.csv").read_text()
+
+
+def test_a_deleted_row_and_a_code_page_are_reported(course, capsys):
+    course.grade({"Al.ipynb": notebook(), "Zoë.ipynb": notebook()})
+    heads, _, zoe = course.sheet.read_text(encoding="utf-8-sig").splitlines(keepends=True)
+    course.sheet.write_text(heads + zoe, encoding="cp1252")
+    course.grade()
+    said = capsys.readouterr().out
+    assert f"have no mark: Al ({A1})." in said and "Save it as CSV UTF-8" in said
+
+
+def test_a_forgotten_seed_is_asked_for(course):
+    put(course.inbox, {"Al.ipynb": json.dumps(student_copy(A1, 2031)).encode()})
+    with pytest.raises(CourseworkError, match="--seed; these copies say that it is '2031'"):
+        grade(course.inbox, course.output, None, 5)
+    assert not course.output.exists()
+    put(course.inbox, {"Al.ipynb": notebook()})
+    grade(course.inbox, course.output, None, 5)
+    assert course.rows("grades.csv")[0]["score"] == "80"
+
+
 @pytest.mark.parametrize(
     ("separator", "encoding"),
     [(",", "utf-8-sig"), (";", "cp1252"), ("\t", "utf-16"), (",", "mac-roman"), (";", "cp1251")],

@@ -10,6 +10,7 @@ from sphinx.application import Sphinx
 from sphinx.config import Config
 
 from publishing import ROOT, cells, notebooks, outputs
+from publishing.paper_tables import fit_large_tables
 from publishing.plain import plain
 from publishing.sphinx_lookup import INDEX_PAGE
 
@@ -92,6 +93,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("config-inited", configure)
     app.connect("source-read", supply_outputs)
     app.connect("doctree-resolved", free_the_tags)
+    app.connect("doctree-resolved", fit_large_tables)
     app.connect("html-page-context", describe_page)
     app.connect("build-finished", write_downloads)
     return {"parallel_read_safe": True}

@@ -3,12 +3,16 @@
 import os
 import re
 import subprocess
+from types import SimpleNamespace
 
 import nbformat
 import pytest
+from docutils import nodes
+from docutils.core import publish_doctree
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 
 from publishing import BOOK, PublishingError, build, cells, lite, notebooks, outputs, reader
+from publishing.paper_tables import fit_large_tables
 from publishing.plain import markdown, plain
 
 
@@ -129,3 +133,11 @@ def test_a_readers_edits_survive_and_unedited_chapters_are_renewed(stored, tmp_p
     assert reader.copy_chapters(tmp_path) == [edited, damaged]
     assert (edited.read_bytes(), damaged.read_text()) == (theirs, "{")
     assert "a_new_edition" in untouched.read_text("utf-8")
+
+
+@pytest.mark.parametrize(("builder", "fitted"), [("latex", True), ("html", False)])
+def test_a_large_table_gets_widths_on_paper_only(builder, fitted):
+    tree = publish_doctree(".. csv-table::\n\n" + f"   7, {'word ' * 30}\n" * 40)
+    fit_large_tables(SimpleNamespace(builder=SimpleNamespace(format=builder)), tree, "")
+    narrow, wide = (spec["colwidth"] for spec in tree.findall(nodes.colspec))
+    assert ("colwidths-given" in tree[0]["classes"]) == (wide > 5 * narrow) == fitted

@@ -179,19 +179,21 @@ class Download:
         with_work = [entry for entry in entries if _may_hold_work(entry.path)]
         # A notebook that came by email may lie among a site's files.
         from_a_site = any(are_from_a_site([entry.path.name]) for entry in entries)
-        unlabelled = []
+        unlabelled, labelled = [], []
         for entry in entries:
             if self._plain:
                 unlabelled.append(entry)
             elif (found := label(entry.path.name)) and (from_a_site or not with_work):
-                self._add(entry, found)
+                labelled.append(self._add(entry, found))
             elif _holds_a_download(entry.path) or self._is_wrapper(
                 entry, with_work, entries, depth
             ):
                 self._sort(self._open(entry, depth), depth + entry.path.is_file())
             else:
                 unlabelled.append(entry)
-        self._sort_by_name(unlabelled, alone=len(unlabelled) == len(entries))
+        strays = self._sort_by_name(unlabelled, alone=len(unlabelled) == len(entries))
+        for parcel in labelled:
+            parcel.neighbours = strays
 
     def _is_wrapper(
         self, entry: Entry, with_work: list[Entry], entries: list[Entry], depth: int
@@ -206,8 +208,11 @@ class Download:
         except ArchiveError:
             return False  # it is refused again as a student's, in a row that says why
 
-    def _sort_by_name(self, entries: list[Entry], alone: bool) -> None:
-        """Each entry is named after its student. With no download by it, even an essay is."""
+    def _sort_by_name(self, entries: list[Entry], alone: bool) -> list[Entry]:
+        """Give out entries that are named after their students, and return the rest.
+
+        With no download beside it, even an essay is a student's.
+        """
         with_work = [entry for entry in entries if _may_hold_work(entry.path)]
         known = {_stem(entry) for entry in with_work}
         strays, loose = [], []
@@ -227,6 +232,7 @@ class Download:
         for parcel in loose:
             parcel.neighbours += strays
         self.strays += strays
+        return strays
 
     def _add(self, entry: Entry, found: Label) -> Parcel:
         download = entry.shown.rpartition("/")[0]

@@ -29,8 +29,10 @@ def file_under_assignments(hand_ins: list[HandIn], stated: str = "") -> list[str
         from_a_site = any(each.student.system for each in members)
         if len(likely) == 1:
             for each in members:
-                if each.assignment not in ("", likely[0]) and (stated or each.student.system):
-                    each.handed_in_for = likely[0]
+                # A plain folder may hold a whole term's work.
+                if each.assignment not in ("", likely[0]) and each.student.system:
+                    each.arrival.handed_in_for = likely[0]
+                each.arrival.stated = bool(stated)
                 each.assignment = each.assignment or likely[0]
         elif from_a_site and likely:
             messages.append(
@@ -41,6 +43,11 @@ def file_under_assignments(hand_ins: list[HandIn], stated: str = "") -> list[str
             raise CourseworkError(
                 "no notebook here shows which assignment this is; give --assignment, such as a1"
             )
+    if unknown := [each.student.name for each in hand_ins if not each.assignment]:
+        messages.append(
+            f"The work of {', '.join(unknown)} is for no known assignment. To get a row in the "
+            "sheet for it, grade it again with --assignment."
+        )
     return messages
 
 

@@ -4,17 +4,14 @@ import hashlib
 import tempfile
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 from coursework import exports, filing, moodle, report, sheet, totals, workers
 from coursework.downloads import Download, is_download
 from coursework.marking import Marked
-from coursework.record import Record, Work
+from coursework.record import Record, Work, seed_of
 from coursework.release import CourseworkError, instructor_copy
-from coursework.students import MOODLE
 from coursework.submissions import HandIn, collect, digest
-from coursework.tables import Table
 
 _NAMED = 3  # students, in one message
 
@@ -32,7 +29,8 @@ def grade(
 ) -> None:
     """Grade a folder, a zip archive or a notebook, and write or update the output folder.
 
-    With no ``seed`` it is 0, as for `release`, unless the copies show that to be an oversight.
+    With no ``seed`` it is the output folder's. For a new one it is 0, as for `release`, unless the
+    copies show that to be an oversight.
     """
     assignment = assignment and filing.named(assignment)
     if not is_download(folder):
@@ -41,6 +39,7 @@ def grade(
         raise CourseworkError(f"--output {output} is inside {folder}, which must not be changed")
     if folder.resolve().is_relative_to(output.resolve()):
         raise CourseworkError(f"--output {output} is not an empty folder: it holds {folder}")
+    seed = seed_of(output) if seed is None else seed
     roll = moodle.read_worksheet(worksheet) if worksheet else None
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         download = Download(folder, Path(scratch), plain)
@@ -49,20 +48,22 @@ def grade(
             raise CourseworkError(f"{folder} has no submissions in it")
         seed = _default_seed(found) if seed is None else seed
         doubts = filing.file_under_assignments(found, assignment)
-        hand_ins = _distinct(found)
+        copies = _by_version(found)
         record = Record(output, seed)
         record.messages += doubts
         try:
+            students = [each.student for each in found]
+            used = {path for each in found for path in each.parts}
             ignored = []
             for stray in download.strays:
-                if not roll and (roll := _as_worksheet(stray.path, hand_ins)):
+                if not roll and (roll := moodle.as_worksheet(stray.path, students)):
                     _say(f"Moodle's worksheet is {stray.shown}.")
-                else:
+                elif stray.path not in used:
                     ignored.append(stray.shown)
             if ignored:
                 _say("Ignored, as nobody's:", ", ".join(ignored))
-            _grade_the_new(hand_ins, record, seed, timeout, jobs or workers.cores())
-            _consult(roll, [record.works[key] for key in hand_ins], record)
+            _grade_the_new(copies, record, seed, timeout, jobs or workers.cores())
+            moodle.consult(roll, [record.works[key] for key in copies], record)
             _write_out(record)
         except KeyboardInterrupt:
             if not (output / sheet.NAME).exists():
@@ -85,39 +86,45 @@ def _default_seed(hand_ins: list[HandIn]) -> int:
     stated = Counter(each.submission.seed for each in hand_ins if each.submission.seed)
     if stated and (usual := stated.most_common(1)[0][0]) != "0":
         raise CourseworkError(f"give the term's --seed; these copies say that it is {usual!r}")
+    has_no_copy = not any(each.submission.assignment for each in hand_ins)
+    if has_no_copy and any(each.student.system for each in hand_ins):
+        raise CourseworkError("give the term's --seed; nothing in this download says what it is")
     return 0
 
 
-def _as_worksheet(path: Path, hand_ins: Mapping[str, HandIn]) -> Table | None:
-    """Read a stray file, if it is the grading worksheet of these students."""
-    try:
-        table = moodle.read_worksheet(path) if path.suffix.lower() == ".csv" else None
-    except (CourseworkError, OSError):
-        return None
-    fits = table and any(moodle.row_of(each.student, table) for each in hand_ins.values())
-    return table if fits else None
-
-
-def _distinct(hand_ins: list[HandIn]) -> dict[str, HandIn]:
-    """Of a student's identical copies keep one, in the right place and on time if any is."""
-    found: dict[str, HandIn] = {}
-    for each in sorted(hand_ins, key=lambda each: (bool(each.handed_in_for), each.late)):
-        found.setdefault(each.key(), each)
+def _by_version(hand_ins: list[HandIn]) -> dict[str, list[HandIn]]:
+    """Gather a student's identical copies under their key."""
+    found: dict[str, list[HandIn]] = {}
+    for each in hand_ins:
+        found.setdefault(each.key(), []).append(each)
     return found
 
 
 def _grade_the_new(
-    hand_ins: Mapping[str, HandIn], record: Record, seed: int, timeout: float, jobs: int
+    copies: Mapping[str, list[HandIn]], record: Record, seed: int, timeout: float, jobs: int
 ) -> None:
+    hand_ins = {key: identical[0] for key, identical in copies.items()}
     sources = sorted(Path(__file__).parent.rglob("*"))
     grader = [digest(path) for path in sources if path.suffix in (".py", ".ipynb")]
     recipes: dict[str, str] = {}
     waiting = {}
 
+    def keep(work: Work) -> None:
+        for each in copies[work.key]:
+            work.arrived(each.arrival)
+        record.keep(work)
+
     def deliver(key: str, marked: Marked) -> None:
         work = _work(key, hand_ins[key], marked, seed)
         work.recipe, work.stopped_after = recipes[key], timeout * workers.was_stopped(marked)
-        record.keep(work)
+        if earlier := record.works.get(key):
+            work.arrivals, work.worksheet = earlier.arrivals, earlier.worksheet
+            work.status = earlier.status
+            if changed := _changed(earlier.documents, work.documents):
+                record.messages.append(
+                    f"{work.student.name}'s {changed} has changed; read it again."
+                )
+        keep(work)
         report.copy_for_marker(hand_ins[key], work, record)
         notes = "; ".join(work.notes)
         _say(f"{work.student.name}: {work.score:g} of {work.out_of:g} ", notes)
@@ -135,7 +142,7 @@ def _grade_the_new(
             and done.recipe == recipes[key]
             and not 0 < done.stopped_after < timeout
         ):
-            record.keep(_as_it_came(done, each))
+            keep(done)
         else:
             waiting[key] = each.submission
     students = len({each.student.identity for each in hand_ins.values()})
@@ -145,7 +152,7 @@ def _grade_the_new(
 
 def _work(key: str, hand_in: HandIn, marked: Marked, seed: int) -> Work:
     submission = marked.submission
-    work = Work(key, hand_in.student, submission.file, hand_in.assignment)
+    work = Work(key, hand_in.student, hand_in.assignment)
     work.readable, work.ran = bool(submission.assignment), bool(marked.marks)
     work.score, work.out_of, work.answered = marked.score, marked.out_of, marked.to_mark_by_hand
     work.by_hand = sum(mark.points for mark in marked.marks if mark.earned is None)
@@ -156,44 +163,13 @@ def _work(key: str, hand_in: HandIn, marked: Marked, seed: int) -> Work:
         work.by_hand = sum(cell.metadata.get("nbgrader", {}).get("points", 0) for cell in counted)
     work.notes = submission.notes
     work.tests, work.writing = report.tests(marked), report.writing(marked, hand_in)
-    return _as_it_came(work, hand_in)
+    reports = {name: path for name, path in hand_in.to_read.items() if path != hand_in.notebook}
+    work.documents = {name: digest(path) for name, path in reports.items()}
+    return work
 
 
-def _as_it_came(work: Work, hand_in: HandIn) -> Work:
-    """Add what the download, and not the notebook, says of a work."""
-    return replace(
-        work,
-        file=hand_in.submission.file,
-        late=hand_in.late,
-        upload=hand_in.upload,
-        handed_in_for=hand_in.handed_in_for,
-    )
-
-
-def _consult(worksheet: Table | None, works: list[Work], record: Record) -> None:
-    """Give each work its row of Moodle's worksheet. One from Moodle has first claim on a row."""
-    if worksheet is None:
-        if any(work.student.system == MOODLE and not work.worksheet for work in works):
-            record.messages.append(
-                "Moodle's download does not say who was late. To flag them, download its grading "
-                "worksheet, and give that with --worksheet."
-            )
-        return
-    owners: dict[str, str] = {}
-    for work in sorted(works, key=lambda work: work.student.system != MOODLE):
-        row, who = moodle.row_of(work.student, worksheet), work.student.identity
-        if row and owners.setdefault(row[0], who) == who:
-            # The student's earlier versions need it too, as one of them may count.
-            for version in list(record.works.values()):
-                if (version.student.identity, version.assignment) == (who, work.assignment):
-                    version.worksheet = [worksheet.heads, row]
-                    record.keep(version)
-        else:
-            record.messages.append(f"{work.student.name} has no row of their own in the worksheet.")
-    if not owners:
-        raise CourseworkError(
-            "none of these students is in the worksheet; is it this assignment's?"
-        )
+def _changed(before: Mapping[str, str], now: Mapping[str, str]) -> str:
+    return ", ".join(name for name in now if before.get(name, now[name]) != now[name])
 
 
 def _write_out(record: Record) -> None:
@@ -203,7 +179,8 @@ def _write_out(record: Record) -> None:
     record.messages += sheet.cautions(path)
     new = [each for each in results if each.work.assignment and each.work.key not in entered]
     try:
-        sheet.extend(path, [each.work for each in new], {each.work.key: each.notes for each in new})
+        as_handed_in = [record.works[each.work.key] for each in new]
+        sheet.extend(path, as_handed_in, {each.work.key: each.notes for each in new})
     except PermissionError:
         record.messages.append(f"{path} is locked. Close it and run again, to add the new rows.")
     if lost := [each.work for each in new if each.work.run < record.run]:
@@ -214,7 +191,7 @@ def _write_out(record: Record) -> None:
 
     counted = [each for each in results if each.counts and each.work.assignment]
     for each in results:
-        undecided = each.work.handed_in_for and each.entered.use is None
+        undecided = each.work.arrival.handed_in_for and each.entered.use is None
         if each.flags and (each.counts or undecided):
             _say(f"{each.work.student.name}, {each.work.file}:", "; ".join(each.flags))
     _say(f"\nThe grades are in {record.folder / 'grades.csv'}, with feedback beside them.")

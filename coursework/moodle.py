@@ -8,6 +8,7 @@ import re
 from pathlib import Path
 
 from coursework import tables
+from coursework.record import Record, Work
 from coursework.release import CourseworkError
 from coursework.students import MOODLE, Student, readable
 from coursework.tables import Table, as_number, as_text
@@ -45,23 +46,23 @@ def participant(row: list[str]) -> str:
     return re.sub(r"\D", "", row[0])
 
 
-def _words(name: str) -> set[str]:
+def words_of(name: str) -> set[str]:
     return set(re.findall(r"[^\W\d_]+", readable(name).casefold()))
 
 
 def row_of(student: Student, worksheet: Table) -> list[str] | None:
     """Find a student by their number, or one who did not come from Moodle by their name."""
-    rows, name = worksheet.rows.values(), _words(student.name)
+    rows, name = worksheet.rows.values(), words_of(student.name)
     if student.system == MOODLE:
         # A group's folder has the group's number, which may also be some participant's.
         found = [
             row
             for row in rows
             if participant(row) == student.id
-            if name & _words(f"{row[0]} {row[1]}") or not f"{student.name}{row[1]}".isascii()
+            if name & words_of(f"{row[0]} {row[1]}") or not f"{student.name}{row[1]}".isascii()
         ]
     else:
-        found = [row for row in rows if name and name == _words(row[1])]
+        found = [row for row in rows if name and name == words_of(row[1])]
     return found[0] if len(found) == 1 else None
 
 
@@ -88,3 +89,45 @@ def graded(
     row = [as_text(cell) if re.match(r"\s*[=+@-].", cell) else cell for cell in row[:-1]] + row[-1:]
     row[column - 1] = grade.replace(".", ",") if "," in row[column] else grade
     return [heads, row]
+
+
+def as_worksheet(path: Path, students: list[Student]) -> Table | None:
+    """Read a stray file, if it is the grading worksheet of these students."""
+    try:
+        table = read_worksheet(path) if path.suffix.lower() == ".csv" else None
+    except (CourseworkError, OSError):
+        return None
+    fits = table and any(row_of(student, table) for student in students)
+    return table if fits else None
+
+
+def consult(worksheet: Table | None, works: list[Work], record: Record) -> None:
+    """Give each work its row of Moodle's worksheet. One from Moodle has first claim on a row."""
+    if worksheet is None:
+        if any(work.student.system == MOODLE and not work.worksheet for work in works):
+            record.messages.append(
+                "Moodle's download does not say who was late. To flag them, download its grading "
+                "worksheet, and give that with --worksheet."
+            )
+        return
+    owners: dict[str, str] = {}
+    for work in sorted(works, key=lambda work: work.student.system != MOODLE):
+        row, who = row_of(work.student, worksheet), work.student.identity
+        if row and owners.setdefault(row[0], who) == who:
+            task = who, work.assignment
+            versions = [
+                w for w in record.works.values() if (w.student.identity, w.assignment) == task
+            ]
+            # A worksheet speaks of the newest version, which an older download does not hold.
+            if work.status is None or work.run == max(version.run for version in versions):
+                work.status = lateness([worksheet.heads, row])
+            # The student's other versions need the row too, as one of them may count.
+            for version in versions:
+                version.worksheet = [worksheet.heads, row]
+                record.keep(version)
+        else:
+            record.messages.append(f"{work.student.name} has no row of their own in the worksheet.")
+    if not owners:
+        raise CourseworkError(
+            "none of these students is in the worksheet; is it this assignment's?"
+        )

@@ -12,6 +12,27 @@ from coursework.students import Student
 
 
 @dataclass
+class Arrival:
+    """One occasion on which a work was handed in.
+
+    Attributes
+    ----------
+    upload
+        Canvas's number for the file, which is higher for a later one.
+    handed_in_for
+        The assignment that its download was for, if that is not the work's.
+    stated
+        Whether the teacher said which assignment that download was for.
+    """
+
+    file: str
+    late: bool = False
+    upload: int = 0
+    handed_in_for: str = ""
+    stated: bool = False
+
+
+@dataclass
 class Work:
     """One version of one student's work, graded.
 
@@ -31,15 +52,18 @@ class Work:
         The time limit, if a cell reached it.
     run
         The number of the run that first saw it.
-    handed_in_for
-        The assignment that its download was for, if that is another.
+    arrivals
+        By the name of the file. The same work may be handed in again, late or in the wrong place.
+    documents
+        The digest of each report or picture that came with it.
     worksheet
         The headings of Moodle's grading worksheet, and then this student's row.
+    status
+        What a worksheet said of this version's lateness, or None if none has been seen.
     """
 
     key: str
     student: Student
-    file: str
     assignment: str
     readable: bool = False
     ran: bool = False
@@ -53,11 +77,40 @@ class Work:
     recipe: str = ""
     stopped_after: float = 0
     run: int = 0
-    upload: int = 0
-    late: bool = False
-    handed_in_for: str = ""
+    arrivals: dict[str, Arrival] = field(default_factory=dict)
+    documents: dict[str, str] = field(default_factory=dict)
     feedback: str = ""
     worksheet: list[list[str]] = field(default_factory=list)
+    status: list[str] | None = None
+
+    def arrived(self, arrival: Arrival) -> None:
+        """Note an arrival. If it is one that was seen before, the teacher's word on it stands."""
+        name = PurePosixPath(arrival.file).name
+        if arrival.stated or not (name in self.arrivals and self.arrivals[name].stated):
+            self.arrivals[name] = arrival
+
+    @property
+    def arrival(self) -> Arrival:
+        """The one that does the student most good: in the right place, and on time."""
+        return min(self.arrivals.values(), key=lambda one: (bool(one.handed_in_for), one.late))
+
+    @property
+    def file(self) -> str:
+        return self.arrival.file
+
+    @property
+    def upload(self) -> int:
+        """Canvas's number for its latest upload to the right assignment."""
+        right = [one.upload for one in self.arrivals.values() if not one.handed_in_for]
+        return max(right, default=self.arrival.upload)
+
+
+def seed_of(folder: Path) -> int | None:
+    """Return the seed of an output folder, if it is one."""
+    try:
+        return int(json.loads((folder / "record" / "index.json").read_bytes())["seed"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
 
 
 class Record:
@@ -77,7 +130,10 @@ class Record:
             self._seed, self._written = index["seed"], dict(index["written"])
             for path in sorted(self._home.glob("key-????????????.json")):
                 facts = json.loads(path.read_bytes())
-                work = Work(**facts | {"student": Student(**facts["student"])})
+                arrivals = {name: Arrival(**one) for name, one in facts["arrivals"].items()}
+                work = Work(
+                    **facts | {"student": Student(**facts["student"]), "arrivals": arrivals}
+                )
                 self.works[work.key] = work
         except (ValueError, KeyError, TypeError):
             raise CourseworkError(
@@ -96,8 +152,6 @@ class Record:
         earlier = self.works.get(work.key)
         if earlier:
             work.run, work.feedback = earlier.run, earlier.feedback
-            work.worksheet = work.worksheet or earlier.worksheet
-            _keep_better_arrival(work, earlier)
         else:
             work.run, work.feedback = self.run, self._feedback_name(work)
         self.works[work.key] = work
@@ -131,15 +185,6 @@ class Record:
 
     def close(self) -> None:
         _replace(self._index, json.dumps({"seed": self._seed, "written": self._written}).encode())
-
-
-def _keep_better_arrival(work: Work, earlier: Work) -> None:
-    """Handing the same work in again, late or for another assignment, does it no harm."""
-    if PurePosixPath(work.file).name == PurePosixPath(earlier.file).name:
-        return  # it is the same arrival, graded again
-    if work.handed_in_for or (work.late >= earlier.late and not earlier.handed_in_for):
-        work.file, work.late, work.handed_in_for = earlier.file, earlier.late, earlier.handed_in_for
-    work.upload = max(work.upload, earlier.upload)
 
 
 def _digest(content: bytes) -> str:

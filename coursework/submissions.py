@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 from coursework.archives import is_archive
 from coursework.downloads import DOCUMENTS, OTHER_ARCHIVES, Download, File, Parcel, is_notebook
 from coursework.notebooks import Submission, read
+from coursework.record import Arrival
 from coursework.students import CANVAS, Student
 from coursework.tables import decode
 
@@ -27,12 +28,8 @@ class HandIn:
     ----------
     assignment
         The notebook's. If there is none to read, it is the one that the rest of the class did.
-    handed_in_for
-        The assignment that its download is for, if that is another.
     parts
         The other files that make this version what it is.
-    upload
-        Canvas's number for the file, which is higher for a later one.
     typed
         The text that the student typed into Canvas or Moodle.
     to_read
@@ -41,13 +38,11 @@ class HandIn:
 
     student: Student
     submission: Submission
+    arrival: Arrival
     notebook: Path | None = None
     assignment: str = ""
     download: str = ""
-    handed_in_for: str = ""
     parts: list[Path] = field(default_factory=list)
-    late: bool = False
-    upload: int = 0
     typed: str = ""
     to_read: dict[str, Path] = field(default_factory=dict)
 
@@ -87,14 +82,12 @@ def _hand_ins(parcel: Parcel, seed: int) -> list[HandIn]:
     found = []
     for file in notebooks:
         submission = Submission(student.name, file.shown)
-        companions = _companions(file, others)
-        neighbours = _mentioned(file, _neighbours(parcel))
-        submission.files = neighbours | companions
+        submission.files = _mentioned(file, _neighbours(parcel)) | _companions(file, others)
         read(submission, file.path, seed)
-        each = HandIn(student, submission, file.path, submission.assignment)
-        each.parts = list(_mentioned(file, companions).values())
-        each.late = any(one.label.late for one in files if one.path in (file.path, *each.parts))
-        each.upload = file.label.upload
+        parts = list(_mentioned(file, submission.files).values())
+        is_late = any(one.label.late for one in files if one.path in (file.path, *parts))
+        arrival = Arrival(file.shown, is_late, file.label.upload)
+        each = HandIn(student, submission, arrival, file.path, submission.assignment, parts=parts)
         each.to_read = {PurePosixPath(file.name).name: file.path}
         found.append(each)
     if any(each.assignment for each in found):
@@ -108,10 +101,13 @@ def _hand_ins(parcel: Parcel, seed: int) -> list[HandIn]:
     if not found and not reasons:
         reasons = _why_no_notebook(parcel)
     for shown, reason in reasons.items():
-        found.append(HandIn(student, Submission(student.name, shown, notes=[reason]), late=late))
+        submission = Submission(student.name, shown, notes=[reason])
+        upload = max((file.label.upload for file in parcel.files), default=0)
+        found.append(HandIn(student, submission, Arrival(shown, late, upload)))
     for each in found:
         each.typed, each.to_read, each.download = typed, to_read | each.to_read, parcel.download
-        if student.system:  # a plain folder may also hold the student's work for other assignments
+        # A plain folder may also hold what goes with the student's other notebooks.
+        if student.system or not notebooks:
             each.parts += [file.path for file in others if not is_archive(file.path)]
     return found
 
@@ -172,17 +168,22 @@ def _neighbours(parcel: Parcel) -> dict[str, Path]:
 
 
 def _mentioned(notebook: File, files: dict[str, Path]) -> dict[str, Path]:
-    """Of some files, by name, keep those that a notebook mentions."""
-    try:
-        with notebook.path.open("rb") as file:
-            text = decode(file.read(100 * _LONGEST_TEXT)).text if files else ""
-    except OSError:
-        return {}
-    return {
-        name: path
-        for name, path in files.items()
-        if PurePosixPath(name).name.removesuffix(".py") in text
-    }
+    """Of some files, by name, keep those that a notebook mentions, or that its modules do."""
+    found: dict[str, Path] = {}
+    unread = [notebook.path] if files else []
+    while unread:
+        try:
+            with unread.pop().open("rb") as file:
+                text = decode(file.read(100 * _LONGEST_TEXT)).text
+        except OSError:
+            continue
+        for name, path in files.items():
+            # A package's modules are reached through the name of its folder.
+            words = PurePosixPath(name).parts[-2:] if name.endswith("__init__.py") else [name]
+            if name not in found and PurePosixPath(words[0]).name.removesuffix(".py") in text:
+                found[name] = path
+                unread += [path] if name.endswith(".py") else []
+    return found
 
 
 def _is_page(file: File) -> bool:

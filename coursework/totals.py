@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from coursework import moodle
+from coursework.owners import with_owners
 from coursework.record import Work
 from coursework.sheet import Entered
 from coursework.students import MOODLE
@@ -43,31 +43,41 @@ class Result:
         return self.work.score + (self.entered.mark or 0) + self.entered.adjustment
 
 
-def _standing(work: Work) -> tuple[float, ...]:
-    """The latest version with anything in it counts; of those that came together, the best."""
+def _standing(work: Work, numbered: bool) -> tuple[float, ...]:
+    """The latest version with anything in it counts; of those that came together, the best.
+
+    Canvas's numbers date the versions only if all are ``numbered``. A report beats a blank
+    notebook.
+    """
     has_work = bool(work.score or work.answered)
-    return has_work, work.readable, work.upload, work.run, work.score, len(work.writing)
+    when = work.upload * numbered, work.run, work.upload
+    return has_work, not work.readable, *when, work.score, len(work.writing)
 
 
 def results(works: Iterable[Work], entered: Mapping[str, Entered]) -> list[Result]:
     tasks = defaultdict(list)
     for work in sorted(
-        works, key=lambda w: (w.student.name.casefold(), w.student.id, w.file, w.run)
+        with_owners(list(works)),
+        key=lambda w: (w.student.name.casefold(), w.student.id, w.file, w.run),
     ):
         tasks[work.student.identity, work.assignment].append(work)
     found = []
     for versions in tasks.values():
         marks = {work.key: entered.get(work.key, Entered()) for work in versions}
         usable = [work for work in versions if not _why_left_out(work, marks[work.key])]
+        numbered = all(work.upload for work in usable)
         chosen = max(
-            usable, key=lambda work: (bool(marks[work.key].use), _standing(work)), default=None
+            usable, key=lambda w: (bool(marks[w.key].use), _standing(w, numbered)), default=None
         )
         for work in versions:
-            flags = moodle.lateness(work.worksheet) or ["late"] * work.late
+            flags = [*(work.status or ["late"] * work.arrival.late)]
             if reason := _why_left_out(work, marks[work.key]):
                 flags.append(reason)
             elif chosen and len(usable) > 1 and work.assignment:
                 flags.append(_version_note(work, chosen, usable, marks))
+            wrong_places = {one.handed_in_for for one in work.arrivals.values()}
+            for place in sorted(wrong_places - {"", work.arrival.handed_in_for}):
+                flags.append(f"the same file was also handed in for {place}")
             found.append(Result(work, marks[work.key], work is chosen, flags))
     return found
 
@@ -75,9 +85,9 @@ def results(works: Iterable[Work], entered: Mapping[str, Entered]) -> list[Resul
 def _why_left_out(work: Work, entered: Entered) -> str:
     if entered.use is False:
         return "the marker left it out"
-    if work.handed_in_for and not entered.use:
+    if (place := work.arrival.handed_in_for) and not entered.use:
         return (
-            f"it is {work.assignment}, but was handed in for {work.handed_in_for}; "
+            f"it is {work.assignment}, but was handed in for {place}; "
             "it counts only if the marker puts x under 'use'"
         )
     return ""

@@ -253,7 +253,82 @@ def test_a_copy_that_comes_again_late_or_misfiled_still_counts(course, order, ag
     put(course.inbox, {"1/doe_1_10_a.ipynb": notebook(), f"2/{again}.ipynb": notebook()})
     for entry in order:
         (row,) = course.grade(entry=entry, assignment={"1": "a1", "2": task}[entry])
-    assert (row["file"], row["notes"]) == ("doe_1_10_a.ipynb", "")
+    note = f"the same file was also handed in for {A2}" if task == "a2" else ""
+    assert (row["file"], row["notes"]) == ("doe_1_10_a.ipynb", note)
+
+
+def counting(rows):
+    """The scores of the versions that count."""
+    return [row["score"] for row in rows if "this one counts" in row["notes"]]
+
+
+@pytest.mark.parametrize(("task", "expected"), [("a1", "55"), ("a2", "80")])
+def test_an_old_draft_counts_again_only_if_it_is_uploaded_to_its_own_assignment(
+    course, task, expected
+):
+    for k, (score, where) in enumerate([(55, "a1"), (80, "a1"), (55, task)], start=1):
+        course.grade({f"{k}/doe_1_{k}0_a.ipynb": notebook(score)}, str(k), assignment=where)
+    for again in "321":
+        assert counting(course.grade(entry=again)) == [expected]
+
+
+def test_a_module_that_only_another_module_imports_makes_a_version(course):
+    same = {"a1.ipynb": notebook(code="import helpers"), "helpers.py": b"from kit import solve"}
+    for entry, text in [("1", b"wrong"), ("2", b"right"), ("1", b"wrong")]:
+        rows = course.grade(inside(f"{entry}/Jane", same | {"kit/__init__.py": text}), entry)
+    assert len(rows) == len(course.seen) == 2
+
+
+def test_a_changed_report_beside_the_same_notebook_is_pointed_out(course, capsys):
+    course.grade({"Jane/a1.ipynb": notebook(), "Jane/report.pdf": b"%PDF 1"})
+    course.grade({"Jane/report.pdf": b"%PDF 2"})
+    assert "Jane's report.pdf has changed" in capsys.readouterr().out
+
+
+def test_a_report_counts_before_a_blank_notebook(course):
+    course.grade({"1/doe_1_10_a.ipynb": notebook(0)}, "1")
+    course.grade({"2/doe_1_20_a.pdf": b"%PDF"}, "2", assignment="a1")
+    course.enter("0", "70")
+    assert course.grade(entry="1") and course.totals() == {"doe": "70"}
+
+
+@pytest.mark.parametrize(
+    ("first", "export", "row"),
+    [
+        ("doejane_7_10_a.ipynb", "canvas", "doejane,7,,,,60"),
+        ("Jane Doe_7_assignsubmission_file/a.ipynb", "moodle", "Participant 7,Jane Doe,60"),
+    ],
+)
+@pytest.mark.parametrize("sent", ["a notebook", "a module"])
+def test_work_that_comes_by_email_is_a_version_of_the_students(course, first, export, row, sent):
+    original = notebook(50, code="import tools")
+    course.grade({f"1/{first}": original}, "1")
+    mail = {"Jane Doe.ipynb": notebook(50)}
+    if sent == "a module":
+        mail = {first: original, "tools.py": b"t"}
+    course.grade(inside("2", mail), "2")
+    course.enter("5", "10")
+    course.grade(entry="1")
+    assert list(course.totals().values()) == ["60"]
+    assert row in (course.output / f"{export}-{A1}.csv").read_text().splitlines()[-1]
+    assert (course.seen[-1] == {"tools.py": b"t"}) == (sent == "a module")
+
+
+def test_a_misfiled_notebook_that_the_marker_chooses_gets_the_right_moodle_number(course):
+    course.grade({"1/Jo_11_assignsubmission_file/a.ipynb": notebook(50)}, "1")
+    course.grade({"2/Jo_61_assignsubmission_file/a.ipynb": notebook(70)}, "2", assignment="a2")
+    course.enter("10", {"mark": "10", "use": "x"})
+    course.grade(entry="2")
+    (row,) = course.rows(f"moodle-{A1}.csv")
+    assert (row["Identifier"], row["Grade"]) == ("Participant 11", "80")
+
+
+def test_naming_the_assignment_leaves_a_plain_folders_other_work_alone(course, capsys):
+    course.grade({"Jane/a1.ipynb": notebook(70), "Jane/a2.ipynb": notebook(60, A2), "Al.pdf": b""})
+    assert "The work of Al is for no known assignment" in capsys.readouterr().out
+    course.grade(assignment="a2")
+    course.enter("10", "10", "45")
+    assert course.grade(assignment="a2") and course.totals() == {"Al": "45", "Jane": "150"}
 
 
 @pytest.mark.parametrize(
@@ -439,6 +514,15 @@ def test_moodles_worksheet_gives_lateness_and_comes_back_filled(
     heads, jose, *_ = csv.reader(io.StringIO(text))
     jose[3] = expected
     assert course.rows(f"moodle-{A1}.csv") == [dict(zip(heads, jose, strict=True))]
+
+
+def test_each_moodle_version_keeps_its_own_lateness(course, tmp_path):
+    put(tmp_path, {"1.csv": ENGLISH.replace(" - 2 hours late", "").encode()})
+    put(tmp_path, {"2.csv": ENGLISH.encode()})
+    for entry, score in [("1", 60), ("2", 70), ("1", 60)]:
+        files = {f"{entry}/{JOSE}file_/a1.ipynb": notebook(score)}
+        rows = course.grade(files, entry, worksheet=tmp_path / f"{entry}.csv")
+    assert [row["notes"].startswith("late") for row in rows] == [False, True]
 
 
 def test_a_worksheet_that_lies_in_the_download_is_found(course):

@@ -191,7 +191,8 @@ def _write_out(record: Record) -> None:
 
     counted = [each for each in results if each.counts and each.work.assignment]
     for each in results:
-        undecided = each.work.arrival.handed_in_for and each.entered.use is None
+        misfiled = any(one.handed_in_for for one in each.work.arrivals.values())
+        undecided = misfiled and each.entered.use is None
         if each.flags and (each.counts or undecided):
             _say(f"{each.work.student.name}, {each.work.file}:", "; ".join(each.flags))
     _say(f"\nThe grades are in {record.folder / 'grades.csv'}, with feedback beside them.")

@@ -264,12 +264,13 @@ def counting(rows):
 
 @pytest.mark.parametrize(("task", "expected"), [("a1", "55"), ("a2", "80")])
 def test_an_old_draft_counts_again_only_if_it_is_uploaded_to_its_own_assignment(
-    course, task, expected
+    course, capsys, task, expected
 ):
     for k, (score, where) in enumerate([(55, "a1"), (80, "a1"), (55, task)], start=1):
         course.grade({f"{k}/doe_1_{k}0_a.ipynb": notebook(score)}, str(k), assignment=where)
     for again in "321":
         assert counting(course.grade(entry=again)) == [expected]
+    assert ("also handed in for" in capsys.readouterr().out) == (task == "a2")
 
 
 def test_a_module_that_only_another_module_imports_makes_a_version(course):

@@ -10,7 +10,7 @@ from pathlib import Path
 from coursework import tables
 from coursework.record import Record, Work
 from coursework.release import CourseworkError
-from coursework.students import MOODLE, Student, readable
+from coursework.students import MOODLE, Student, words_in_order
 from coursework.tables import Table, as_number, as_text
 
 # Moodle refuses a file without the first, the third or the last.
@@ -47,7 +47,7 @@ def participant(row: list[str]) -> str:
 
 
 def words_of(name: str) -> set[str]:
-    return set(re.findall(r"[^\W\d_]+", readable(name).casefold()))
+    return set(words_in_order(name))
 
 
 def row_of(student: Student, worksheet: Table) -> list[str] | None:

@@ -67,6 +67,11 @@ def readable(name: str) -> str:
     return unicodedata.normalize("NFC", name.encode(errors="replace").decode())
 
 
+def words_in_order(name: str) -> list[str]:
+    """The words of a person's name, without case, digits or punctuation."""
+    return re.findall(r"[^\W\d_]+", readable(name).casefold())
+
+
 def label(name: str) -> Label | None:
     """Read a name that Canvas or Moodle made. Any other gives None."""
     name = readable(name)
